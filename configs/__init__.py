@@ -1,0 +1,1 @@
+"""The shipped YAML files: one for each experiment, pool and matcher."""

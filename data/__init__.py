@@ -1,0 +1,1 @@
+"""Data modules, file readers, downloads, corruptions and generators."""

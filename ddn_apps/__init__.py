@@ -1,0 +1,1 @@
+"""Learning end to end with declarative layers: robust pooling and optimal transport."""

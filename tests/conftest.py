@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Set before torch or wandb is imported, and inherited by the processes that tests start.
+os.environ.update(
+    OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo", WANDB_ERROR_REPORTING="false", WANDB_MODE="disabled"
+)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    root = os.environ.get("DDN_APPS_DATA")
+    if not root or not Path(root).is_dir():
+        pytest.skip("DDN_APPS_DATA does not name a folder with the real data sets")
+    return Path(root)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    os.environ["DDN_APPS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
