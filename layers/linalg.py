@@ -1,0 +1,59 @@
+"""Matrix-free linear algebra for the backward passes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    matvec: Operator,
+    rhs: Tensor,
+    *,
+    tol: float,
+    max_iter: int,
+    precondition: Operator | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Solve one symmetric positive definite system `matvec(x) = rhs` for each row of `rhs (b, k)`.
+
+    Returns `x (b, k)`, and `converged (b,)`: whether the residual fell to `tol` times the norm
+    of `rhs`. A row that meets curvature that is not positive keeps its last iterate and is not
+    converged. A row that is not finite gives NaN at once, and counts as converged, since no
+    other method would do better.
+    """
+    if rhs.numel() == 0:
+        return torch.zeros_like(rhs), rhs.new_ones(len(rhs), dtype=torch.bool)
+
+    # At unit scale the squared norms neither overflow nor underflow.
+    scale = rhs.abs().amax(-1, keepdim=True)
+    residual = (rhs / scale).nan_to_num_(0.0, 0.0, 0.0)
+    solution = torch.zeros_like(residual)
+    square = _dot(residual, residual)
+    goal = tol**2 * square
+    active = square > goal
+    direction, last_energy = None, square
+
+    for _ in range(max_iter):
+        if not active.any():
+            break
+        descent = residual if precondition is None else precondition(residual)
+        energy = square if precondition is None else _dot(residual, descent)
+        if direction is not None:
+            descent = torch.addcmul(descent, energy / last_energy, direction)
+        direction, last_energy = torch.where(active, descent, 0.0), energy
+
+        image = matvec(direction)
+        step = energy / _dot(direction, image)
+        active = active & (step > 0) & (step < torch.inf)
+        solution = torch.where(active, torch.addcmul(solution, step, direction), solution)
+        residual = torch.where(active, torch.addcmul(residual, step, image, value=-1), residual)
+        square = _dot(residual, residual)
+        active = active & (square > goal)
+
+    return solution * scale, (square <= goal).squeeze(-1)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
