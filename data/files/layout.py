@@ -1,0 +1,190 @@
+"""Finding a user's files, their classes and their splits."""
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+import numpy as np
+from rich.progress import MofNCompleteColumn
+
+from ddn_apps.data.files.progress import progress_bar
+from ddn_apps.errors import UserError
+
+T = TypeVar("T")
+
+SPLIT_NAMES = {
+    **dict.fromkeys(["train", "training"], "train"),
+    **dict.fromkeys(["val", "valid", "validation"], "val"),
+    **dict.fromkeys(["test", "testing"], "test"),
+}
+_SYSTEM_NAMES = {
+    *("__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"),
+    *("lost+found", "thumbs.db", "desktop.ini", "readme.txt", "license.txt", "licence.txt"),
+}
+_LAYOUTS = "use one of CLASS/file, {train,val,test}/CLASS/file and CLASS/{train,test}/file"
+_MAX_NAMED = 10
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ClassFolder:
+    """Each split's files, with their labels as indices into `classes`."""
+
+    classes: list[str]
+    train: list[tuple[Path, int]]
+    val: list[tuple[Path, int]]
+    test: list[tuple[Path, int]]
+
+
+def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
+    """The files below `folder` with one of `suffixes`, sorted, without hidden and system files."""
+
+    def refuse(error: OSError) -> NoReturn:
+        raise UserError(f"{error.filename}: cannot be read as a folder: {error.strerror}")
+
+    endings = tuple(suffix.lower() for suffix in suffixes)
+    files: list[Path] = []
+    for name, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        parent = Path(name)
+        folders[:] = [f for f in folders if _is_visible(f) and not _links_back(parent / f)]
+        files += (parent / n for n in names if _is_visible(n) and n.lower().endswith(endings))
+    return sorted(files, key=lambda path: path.parts)
+
+
+def _is_visible(name: str) -> bool:
+    return not name.startswith((".", "~$")) and name.lower() not in _SYSTEM_NAMES
+
+
+def _links_back(folder: Path) -> bool:
+    return folder.is_symlink() and any(
+        above.resolve().is_relative_to(folder.resolve()) for above in folder.parents
+    )
+
+
+def find_classes(
+    root: Path, suffixes: Collection[str], *, val_fraction: float, test_fraction: float, seed: int
+) -> ClassFolder:
+    """Read the classes and splits from the folders' names, and carve the splits that are missing."""
+    files = list_files(root, suffixes)
+    if not files:
+        raise UserError(f"{root}: holds no file ending in {', '.join(sorted(suffixes))}")
+    folders = {file: file.parts[len(root.parts) : -1] for file in files}
+    places = _places(root, _without_wrappers(folders))
+    classes = sorted({name for split, name in places.values() if split == "train"})
+    labels = {name: label for label, name in enumerate(classes)}
+    found: dict[str, list[tuple[Path, int]]] = {}
+    for file, (split, name) in places.items():
+        if name not in labels:
+            raise UserError(f"{file.parent}: the class {name!r} has no training files")
+        found.setdefault(split, []).append((file, labels[name]))
+    if len(classes) < 2:
+        listed = f"only the class {classes[0]!r}" if classes else "no class folders"
+        raise UserError(f"{root}: holds {listed}, and two or more are needed; {_LAYOUTS}")
+    if loose := [file for file in files if file not in places]:
+        logger.warning("Passed over %d file(s) in no class, such as %s", len(loose), loose[0])
+    groups = [f"the class {classes[label]!r}" for _, label in found["train"]]
+    splits = complete_splits(root, found, groups, val_fraction, test_fraction, seed)
+    return ClassFolder(classes, *splits)
+
+
+def _without_wrappers(folders: dict[Path, tuple[str, ...]]) -> dict[Path, tuple[str, ...]]:
+    """Each file's folders, less the lone ones at the top. Files beside those are left out."""
+    while True:
+        folders = {file: names for file, names in folders.items() if names}
+        tops = {names[0].lower() for names in folders.values()}
+        below = {names[1].lower() for names in folders.values() if len(names) > 1}
+        if len(tops) != 1 or not below or tops <= SPLIT_NAMES.keys():
+            return folders
+        if below <= SPLIT_NAMES.keys() and max(map(len, folders.values())) == 2:
+            return folders  # a lone CLASS/{train,test}/file
+        folders = {file: names[1:] for file, names in folders.items()}
+
+
+def _places(root: Path, folders: dict[Path, tuple[str, ...]]) -> dict[Path, tuple[str, str]]:
+    """The split and class of each file that has a class."""
+
+    def split_at(names: tuple[str, ...], depth: int) -> str:
+        return SPLIT_NAMES.get(names[depth].lower(), "") if depth < len(names) else ""
+
+    nested = {file: names for file, names in folders.items() if len(names) > 1}
+    if all(split_at(names, 0) for names in folders.values()):
+        return {file: (split_at(names, 0), names[1]) for file, names in nested.items()}
+    if all(split_at(names, 1) for names in folders.values()):
+        return {file: (split_at(names, 1), names[0]) for file, names in nested.items()}
+    # Only nested files can tell of a split: train/a.jpg beside bus/b.jpg is a class of vehicles.
+    for depth in (1, 0):
+        if one := next((file for file in nested if split_at(nested[file], depth)), None):
+            other = next(file for file in folders if not split_at(folders[file], depth))
+            raise UserError(
+                f"{root}: mixes layouts, as in {one.relative_to(root)} and "
+                f"{other.relative_to(root)}; {_LAYOUTS}"
+            )
+    return {file: ("train", names[0]) for file, names in folders.items()}
+
+
+def complete_splits(
+    root: Path,
+    found: Mapping[str, list[T]],
+    groups: Sequence[str],
+    val_fraction: float,
+    test_fraction: float,
+    seed: int,
+) -> tuple[list[T], list[T], list[T]]:
+    """Training, validation and test items, carving from `found["train"]` those not in `found`.
+
+    `groups` names the stratum of each training item. A validation folder with no test folder
+    serves as the test set, so that the test figure is on the data that the user set aside.
+    """
+    splits = dict(found)
+    if "test" not in splits and "val" in splits:
+        splits["test"] = splits.pop("val")
+    fractions = {"test": test_fraction, "val": val_fraction}
+    missing = [split for split in fractions if split not in splits and fractions[split] > 0]
+    group, count = Counter(groups).most_common()[-1]
+    if count <= len(missing):
+        raise UserError(
+            f"{root}: {group} has only {count} to train on, and needs {len(missing) + 1} so "
+            f"that {' and '.join(missing)} can each have one; add more"
+        )
+    strata = np.unique(groups, return_inverse=True)[1]
+    for split in missing:
+        kept, held = stratified_split(strata, fractions[split], seed)
+        items, strata = splits["train"], strata[kept]
+        splits["train"], splits[split] = [items[i] for i in kept], [items[i] for i in held]
+    return splits["train"], splits.get("val", []), splits.get("test", [])
+
+
+def stratified_split(
+    labels: Sequence[int] | np.ndarray, fraction: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted indices to keep and to hold out: `fraction` of each class, one at least, never all."""
+    labels = np.asarray(labels)
+    generator = np.random.default_rng(seed)
+    held = np.zeros(len(labels), dtype=bool)
+    for label in np.unique(labels) if fraction > 0 else ():
+        members = generator.permutation(np.flatnonzero(labels == label))
+        held[members[: min(max(round(fraction * len(members)), 1), len(members) - 1)]] = True
+    return np.flatnonzero(~held), np.flatnonzero(held)
+
+
+def read_all(paths: Sequence[Path], read: Callable[[Path], T], description: str) -> list[T]:
+    """Read every file, and name all the bad ones in one error so that one round mends them."""
+    results, problems = [], []
+    with progress_bar(MofNCompleteColumn()) as bar:
+        for path in bar.track(paths, description=description):
+            try:
+                results.append(read(path))
+            except UserError as error:
+                problems.append(str(error))
+    if len(problems) > 1:
+        unnamed = f" (the first {_MAX_NAMED} are above)" if len(problems) > _MAX_NAMED else ""
+        total = f"{len(problems)} of {len(paths)} files cannot be used{unnamed}"
+        problems[_MAX_NAMED:] = [f"{total}: mend or remove them."]
+    if problems:
+        raise UserError("\n".join(problems))
+    return results
