@@ -1,0 +1,11 @@
+# Your own pairs of point files under data.root, with their true matches.
+matcher: ot_dustbin
+data:
+  name: matching_folder
+  batch_size: 8
+optim:
+  lr: 2.0e-3
+  weight_decay: 0.01
+trainer:
+  max_epochs: 30
+  gradient_clip_val: 1.0

@@ -1,0 +1,16 @@
+# ModelNet40 (Wu et al., 2015), trained on clean clouds and tested with stray points.
+pool: welsch
+data:
+  name: modelnet40
+  batch_size: 64
+  num_points: 256
+  test_points: 1024
+  val_fraction: 0.05
+  test_outliers: [0.1, 0.2, 0.3, 0.5]
+  extra_outlier_kinds: [cluster, distant]
+model:
+  dropout: 0.3
+optim:
+  lr: 3.0e-3
+trainer:
+  max_epochs: 20

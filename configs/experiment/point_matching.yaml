@@ -1,0 +1,16 @@
+# Generated pairs of point sets with rotation, deformation, noise and points that have no partner.
+matcher: ot_dustbin
+data:
+  name: point_matching
+  train_size: 4000
+  test_size: 1000
+  num_points: 20
+  max_rotation: 45
+  train_outliers: 0.1
+  test_outliers: [0.3, 0.5]
+optim:
+  lr: 3.0e-3
+  weight_decay: 0.01
+trainer:
+  max_epochs: 8
+  gradient_clip_val: 1.0

@@ -1,0 +1,3 @@
+# Baseline: a softmax over rows times a softmax over columns.
+matcher:
+  gamma: 10.0

@@ -1,0 +1,3 @@
+# Optimal transport: every point is matched.
+matcher:
+  gamma: 10.0

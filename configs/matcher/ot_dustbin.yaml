@@ -1,0 +1,4 @@
+# Optimal transport with dustbins: a point may stay unmatched, at a learned cost.
+matcher:
+  gamma: 10.0
+  dustbin: 1.0

@@ -1,0 +1,3 @@
+# Baseline: the largest value of each channel.
+pool:
+  name: max

@@ -1,0 +1,3 @@
+# Baseline: the mean of each channel.
+pool:
+  name: mean

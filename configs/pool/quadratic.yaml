@@ -1,0 +1,3 @@
+# The mean, found through the declarative layer.
+pool:
+  name: quadratic

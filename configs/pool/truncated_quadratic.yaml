@@ -1,0 +1,4 @@
+# Non-convex: the mean of the points within alpha, and the rest are ignored.
+pool:
+  alpha: 1.5
+  scale: spread

@@ -1,0 +1,150 @@
+"""Merges the schema, the experiment, the user's file and the overrides into a checked config."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from ddn_apps.config import sources, values
+from ddn_apps.config.schema import RULES, TASK_OF_DATA, Config, Matcher, Pool
+from ddn_apps.config.sources import Interpolation, Settings
+from ddn_apps.errors import UserError
+
+LAYERS = ("pool", "matcher")
+SECTIONS = {key.partition(".")[0] for key in RULES if "." in key}
+# Anything else would change what a resumed run learns.
+RESUMABLE = ("resume", "data.root", "data.num_workers", "trainer.", "grad_cost.", "wandb.mode")
+
+
+def load_config(arguments: Sequence[str]) -> Config:
+    """The config for `[CONFIG.yaml] [key=value ...]`. Raises `UserError` for any mistake."""
+    file, overrides = sources.from_arguments(arguments)
+    resume = _read("resume", (file | overrides).get("resume"))
+    if resume:
+        return _resumed(Path(resume), file, overrides)
+    return merge(file, overrides)
+
+
+def merge(*layers: Settings) -> Config:
+    """Later settings win. `pool=NAME` stands for its file, before the other keys beside it."""
+    name = "shapes"
+    for layer in layers:
+        name = layer.get("experiment", name)
+    settings: Settings = {"experiment": name}
+    for layer in (sources.shipped("experiment", name), *layers):
+        settings |= _expand_groups(layer)
+    task = TASK_OF_DATA[_read("data.name", settings["data.name"])]
+    if settings.setdefault("task", task) != task:
+        raise UserError(f"task={settings['task']}: the task follows from experiment=, here {task}.")
+    config = _to_config(task, settings)
+    _check_together(config)
+    return config
+
+
+def to_dict(config: Config) -> dict[str, Any]:
+    """Plain containers, without the keys of other tasks."""
+    tree = asdict(config)
+    for key, rule in RULES.items():
+        if config.task not in rule.tasks:
+            section, _, name = key.partition(".")
+            del tree[section][name]
+    return tree
+
+
+def to_yaml(config: Config) -> str:
+    """A file that repeats the run, in a new folder, when it is passed to `train`."""
+    tree = _escaped(to_dict(config) | {"run_dir": None, "resume": None})
+    return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+
+
+def _expand_groups(layer: Settings) -> Settings:
+    # An empty section, or one whose lines are all commented out, sets nothing.
+    own = {key: value for key, value in layer.items() if key not in SECTIONS or value is not None}
+    expanded: Settings = {}
+    for group in LAYERS:
+        name = own.pop(group, own.get(f"{group}.name"))
+        if name is not None:
+            expanded |= {f"{group}.name": name, f"{group}.target": None}
+            expanded |= sources.shipped(group, name)
+    return expanded | own
+
+
+def _to_config(task: str, settings: Settings) -> Config:
+    defaults = Config(matcher=Matcher()) if task == "matching" else Config(pool=Pool())
+    tree = OmegaConf.structured(defaults)
+    # Interpolations come last, so that they see every plain value.
+    for key, value in sorted(settings.items(), key=lambda item: isinstance(item[1], Interpolation)):
+        _check_key(key, task)
+        try:
+            if isinstance(value, Interpolation):
+                OmegaConf.update(tree, key, str(value))
+                value = OmegaConf.select(tree, key)
+            OmegaConf.update(tree, key, _escaped(_read(key, value)), merge=False)
+            OmegaConf.select(tree, key, throw_on_missing=True)
+        except OmegaConfBaseException as error:
+            raise UserError(f"{key}={value}: {str(error).splitlines()[0]}") from None
+    config = OmegaConf.to_object(tree)
+    assert isinstance(config, Config)
+    return config
+
+
+def _check_key(key: str, task: str) -> None:
+    section = key.partition(".")[0]
+    is_known = key in RULES or key.startswith(("pool.args.", "matcher.args."))
+    if not is_known:
+        same_name = [known for known in RULES if known.endswith("." + key.rpartition(".")[2])]
+        raise UserError(f"Unknown key {key}. {values.suggest(key, same_name or [*RULES, *LAYERS])}")
+    unused_layer = "pool" if task == "matching" else "matcher"
+    if section == unused_layer or (key in RULES and task not in RULES[key].tasks):
+        shown = key.removesuffix(".name")
+        raise UserError(f"{shown} does not apply to this experiment, whose task is {task}.")
+
+
+def _read(key: str, value: Any) -> Any:
+    try:
+        if value == "???" or (isinstance(value, list) and "???" in value):
+            raise ValueError("needs a value.")
+        return RULES[key].read(value) if key in RULES else values.anything(value)
+    except ValueError as error:
+        raise UserError(f"{key}={value}: {error}") from None
+
+
+def _escaped(value: Any) -> Any:
+    """Keeps OmegaConf from taking text for an interpolation."""
+    if isinstance(value, dict):
+        return {key: _escaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_escaped(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def _check_together(config: Config) -> None:
+    data, model = config.data, config.model
+    if data.name.endswith("_folder") and data.root is None:
+        raise UserError(f"experiment={data.name} reads your files: add data.root=FOLDER.")
+    if config.task != "matching" and model.batch_norm and data.batch_size < 2:
+        raise UserError("data.batch_size=1: must be at least 2, for batch normalisation.")
+    if model.width % model.heads:
+        raise UserError(f"model.width={model.width}: must be a multiple of model.heads.")
+    if config.trainer.max_steps == 0:
+        raise UserError("trainer.max_steps=0: must be at least 1, or -1 for no limit.")
+
+
+def _resumed(folder: Path, *layers: Settings) -> Config:
+    if not (folder / "config.yaml").is_file():
+        raise UserError(f"resume={folder}: not a run folder, as it holds no config.yaml.")
+    saved = sources.from_file(folder / "config.yaml") | {"run_dir": str(folder)}
+    config = merge(saved, *layers)
+    before, after = (sources.flatten(to_dict(one)) for one in (merge(saved), config))
+    for key, value in after.items():
+        if value != before.get(key) and not key.startswith(RESUMABLE):
+            raise UserError(
+                f"{key} cannot change on resume: the run has {before.get(key)}, not {value}. "
+                "Leave it out, or start a new run."
+            )
+    return config
