@@ -69,7 +69,7 @@ def _links_back(folder: Path) -> bool:
 def find_classes(
     root: Path, suffixes: Collection[str], *, val_fraction: float, test_fraction: float, seed: int
 ) -> ClassFolder:
-    """Read the classes and splits from the folders' names, and carve the splits that are missing."""
+    """Read classes and splits from the names of the folders, and carve the missing splits."""
     files = list_files(root, suffixes)
     if not files:
         raise UserError(f"{root}: holds no file ending in {', '.join(sorted(suffixes))}")
@@ -85,11 +85,22 @@ def find_classes(
     if len(classes) < 2:
         listed = f"only the class {classes[0]!r}" if classes else "no class folders"
         raise UserError(f"{root}: holds {listed}, and two or more are needed; {_LAYOUTS}")
-    if loose := [file for file in files if file not in places]:
-        logger.warning("Passed over %d file(s) in no class, such as %s", len(loose), loose[0])
+    _warn_of_unused(files, places)
     groups = [f"the class {classes[label]!r}" for _, label in found["train"]]
     splits = complete_splits(root, found, groups, val_fraction, test_fraction, seed)
     return ClassFolder(classes, *splits)
+
+
+def _warn_of_unused(files: list[Path], places: dict[Path, tuple[str, str]]) -> None:
+    """Name the files that are in no class, and the would-be classes that have no files."""
+    if loose := [file for file in files if file not in places]:
+        logger.warning("Passed over %d file(s) in no class, such as %s", len(loose), loose[0])
+    training = {file.parent for file, (split, _) in places.items() if split == "train"}
+    above = Path(os.path.commonpath(list(training)))
+    used = {folder.relative_to(above).parts[0] for folder in training}
+    for folder in sorted(above.iterdir()):
+        if folder.name not in used and _is_visible(folder.name) and folder.is_dir():
+            logger.warning("Passed over %s, which holds no file of a known format", folder)
 
 
 def _without_wrappers(folders: dict[Path, tuple[str, ...]]) -> dict[Path, tuple[str, ...]]:

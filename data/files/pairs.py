@@ -1,0 +1,122 @@
+"""Pairs of point sets with their true matches: `[{train,val,test}/]PAIR/{a,b,matches}.EXT`."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ddn_apps.data.files.clouds import CLOUD_SUFFIXES, POINT_KEYS, read_columns
+from ddn_apps.data.files.columns import Columns
+from ddn_apps.data.files.layout import SPLIT_NAMES, complete_splits, list_files, read_all
+from ddn_apps.data.files.meshes import MESH_SUFFIXES, parse_mesh
+from ddn_apps.data.files.text import read_bytes
+from ddn_apps.errors import UserError
+
+_ROLES = ("a", "b", "matches")
+_LAYOUT = "the layout is [{train,val,test}/]PAIR/{a.EXT, b.EXT, matches.EXT}"
+
+
+@dataclass(frozen=True)
+class PairFiles:
+    """Two files of points, and the file that says which of their rows match."""
+
+    a: Path
+    b: Path
+    matches: Path
+
+
+@dataclass(frozen=True)
+class PairFolder:
+    """Each split's pairs."""
+
+    train: list[PairFiles]
+    val: list[PairFiles]
+    test: list[PairFiles]
+
+
+def read_point_set(path: Path) -> np.ndarray:
+    """`(n, k)` float64 in file order: each point's position, then any features."""
+    if path.suffix.lower() in MESH_SUFFIXES:
+        return parse_mesh(path, read_bytes(path)).vertices
+    columns = read_columns(path, POINT_KEYS)
+    rows, width = columns.values.shape
+    if not columns.lines and not columns.axes() and rows in (2, 3) and width > 3:
+        raise UserError(
+            f"{path}: has shape {(rows, width)}, so a point may be a row or a column; transpose "
+            f"it, or save it as CSV if it does hold {rows} points"
+        )
+    return columns.take(columns.position_first(2))
+
+
+def read_matches(path: Path, sizes: tuple[int, int]) -> np.ndarray:
+    """`(k, 2)` int64 zero-based row numbers into two sets that have `sizes` points."""
+    if path.suffix.lower() in MESH_SUFFIXES:
+        raise UserError(f"{path}: is a mesh, and matches are a text table or a NumPy array")
+    columns = read_columns(path, ("matches",))
+    matches = columns.take(_index_columns(columns))
+    for side, indices, size in zip("ab", matches.T, sizes, strict=True):
+        repeated = np.ones(len(indices), dtype=bool)
+        repeated[np.unique(indices, return_index=True)[1]] = False
+        one_based = matches.min() >= 1 and (matches <= sizes).all()
+        hint = "; the numbers look one-based, so subtract 1 from each" if one_based else ""
+        faults = {
+            "is not a whole number": indices % 1 != 0,
+            "is negative; leave out the points that have no partner": indices < 0,
+            f"is past its last row, {size - 1}{hint}": indices >= size,
+            "is matched a second time": repeated,
+        }
+        for fault, rows in faults.items():
+            if rows.any():
+                row = int(rows.argmax())
+                raise UserError(
+                    f"{columns.place(row)}: point {indices[row]:.12g} of {side} {fault}"
+                )
+    return matches.astype(np.int64)
+
+
+def _index_columns(columns: Columns) -> list[int]:
+    """The columns that a header names for a and b, or else the only two."""
+    words = [re.split(r"[\W_]+", name.lower()) for name in columns.names]
+    named = [[i for i, name in enumerate(words) if side in name] for side in "ab"]
+    if all(len(found) == 1 for found in named) and named[0] != named[1]:
+        return named[0] + named[1]
+    candidates = [0, 1] if len(words) == 2 else columns.without_ids()
+    if len(candidates) != 2:
+        raise UserError(
+            f"{columns.path}: has {len(words)} columns of numbers; give each match one row of two, "
+            "or name the two columns a and b"
+        )
+    return candidates
+
+
+def find_pairs(root: Path, *, val_fraction: float, test_fraction: float, seed: int) -> PairFolder:
+    """Find each pair's folder below `root`, and carve the splits that are missing."""
+    folders: dict[Path, list[Path]] = {}
+    for file in list_files(root, CLOUD_SUFFIXES):
+        if file.stem.lower() in _ROLES:
+            folders.setdefault(file.parent, []).append(file)
+    if not folders:
+        raise UserError(f"{root}: holds no pairs; {_LAYOUT}")
+    found: dict[str, list[PairFiles]] = {}
+    for pair in read_all(list(folders), lambda f: _pair(f, folders[f]), "Finding pairs"):
+        above = (name.lower() for name in reversed(pair.a.relative_to(root).parts[:-2]))
+        split = next((SPLIT_NAMES[name] for name in above if name in SPLIT_NAMES), "")
+        found.setdefault(split, []).append(pair)
+    if list(found) == [""]:
+        found = {"train": found[""]}
+    if "" in found:
+        raise UserError(f"{found[''][0].a.parent}: is in no split, unlike other pairs; {_LAYOUT}")
+    if "train" not in found:
+        raise UserError(f"{root}: holds no training pairs; {_LAYOUT}")
+    groups = ["the folder"] * len(found["train"])
+    return PairFolder(*complete_splits(root, found, groups, val_fraction, test_fraction, seed))
+
+
+def _pair(folder: Path, files: list[Path]) -> PairFiles:
+    by_role = {role: [file for file in files if file.stem.lower() == role] for role in _ROLES}
+    for role, found in by_role.items():
+        if len(found) != 1:
+            held = " and ".join(file.name for file in found) or "none"
+            raise UserError(f"{folder}: needs one file named {role}.EXT, and has {held}")
+    return PairFiles(*(by_role[role][0] for role in _ROLES))

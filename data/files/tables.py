@@ -1,0 +1,223 @@
+"""Text tables, as scanners, spreadsheets and scripts write them."""
+
+import csv
+import re
+import unicodedata
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from ddn_apps.data.files.columns import Columns, check_count, find_axes
+from ddn_apps.data.files.numerals import SPREADSHEET_ERROR, decimal_mark, is_numeric, to_floats
+from ddn_apps.data.files.text import read_text
+from ddn_apps.errors import UserError
+
+TABLE_SUFFIXES = (".csv", ".pts", ".txt", ".xyz")
+
+_SEPARATORS = (";", "\t", ",", "|", None)  # None is any run of white space
+_FILLER = ' \t\f,;|"'
+_COMMENT = re.compile(rf"(?:^\"?|\s)(?:(?!{SPREADSHEET_ERROR})#|//|%|```).*|(?<=\d)#.*")
+_SAMPLE_ROWS = 64
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """How rows divide into cells, how many cells they have, and which of those hold numbers."""
+
+    separator: str | None
+    width: int
+    numeric: list[int]
+
+
+def read_table(path: Path) -> Columns:
+    """The numeric columns of a table, without its titles, comments, counts and blank rows."""
+    text = read_text(path)
+    check_count(path, text.count("\n") or len(text[:1]), "rows")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    written = text.split("\n")
+    bare = written
+    if any(mark in text for mark in "#/%`"):
+        bare = [_COMMENT.sub("", row) if _may_have_comment(row) else row for row in written]
+    lines = [number for number, row in enumerate(bare, 1) if row.strip(_FILLER)]
+    rows = [bare[number - 1] for number in lines]
+    try:
+        start, shape = _find_data(path, rows)
+        header = _header(path, written[: lines[start] - 1], shape)
+        # A coordinate is never dropped for holding text: the next column would take its place.
+        shape = replace(shape, numeric=sorted({*shape.numeric, *find_axes(header)}))
+        lines, rows = _without_counts(path, lines, rows, start, shape)
+        values = _parse_plain(rows, shape)
+        if values is None:
+            values = _parse_cells(path, lines, rows, shape)
+    except csv.Error as error:
+        raise UserError(f"{path}: is not a table: {error}") from error
+    return Columns(path, values, [header[column] for column in shape.numeric], lines, rows)
+
+
+def _may_have_comment(row: str) -> bool:
+    return "#" in row or "//" in row or "%" in row or "`" in row
+
+
+def _split(row: str, separator: str | None) -> list[str]:
+    if '"' not in row:
+        return [cell.strip() for cell in row.split(separator)]
+    if separator is None:
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', row)]
+    unspaced = row.replace(f'{separator} "', f'{separator}"')
+    return [cell.strip() for cell in next(csv.reader([unspaced], delimiter=separator))]
+
+
+def _sample(rows: list[str]) -> list[str]:
+    return rows[:: len(rows) // _SAMPLE_ROWS + 1]
+
+
+def _count_numeric(cells: list[str]) -> int:
+    return sum(map(is_numeric, cells))
+
+
+def _find_data(path: Path, rows: list[str]) -> tuple[int, _Shape]:
+    """The first row of data and the shape of the rest, judged from rows all through the file."""
+
+    def numeric_rows(separator: str | None) -> list[list[str]]:
+        split = (_split(row, separator) for row in _sample(rows))
+        return [cells for cells in split if _count_numeric(cells) > 1]
+
+    def characters_explained(separator: str | None) -> int:
+        cells = chain.from_iterable(numeric_rows(separator))
+        return sum(len(cell.replace(" ", "")) for cell in cells if is_numeric(cell))
+
+    separator = max(_SEPARATORS, key=characters_explained)
+    shapes = Counter((len(cells), _count_numeric(cells)) for cells in numeric_rows(separator))
+    if not shapes:
+        raise UserError(f"{path}: holds no rows of two or more numbers")
+    width, numbers = shapes.most_common(1)[0][0]
+
+    def is_data(row: str) -> bool:
+        # Generous, so that a damaged first row is reported and not taken for a title.
+        cells = _split(row, separator)
+        found = _count_numeric(cells)
+        fits = len(cells) == width and 2 * found >= numbers
+        leads = is_numeric(cells[0]) and found >= min(2, sum(map(bool, cells)))
+        return (fits or leads) and _count(row, separator, width) is None
+
+    start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows) - 1)
+    start += _is_numbered_header(rows[start:], separator)
+    body = [_split(row, separator) for row in _sample(rows[start:])]
+    numeric = {i for cells in body for i, cell in enumerate(cells[:width]) if is_numeric(cell)}
+    return start, _Shape(separator, width, sorted(numeric))
+
+
+def _is_numbered_header(rows: list[str], separator: str | None) -> bool:
+    """Whether the first row is the `0,1,2` or `,0,1,2` that pandas puts over unnamed columns."""
+    cells = _split(rows[0], separator)
+    names = cells[1:] if cells[0] == "" else cells
+    if len(rows) < 2 or names != [str(i) for i in range(len(names))]:
+        return False
+    below = chain.from_iterable(_split(row, separator) for row in _sample(rows[1:]))
+    return cells[0] == "" or (len(rows) > 10 and not any(cell.isdecimal() for cell in below))
+
+
+def _header(path: Path, above: list[str], shape: _Shape) -> list[str]:
+    """A name for each column, from the lines above the data. A line with x and y is preferred."""
+    fitting = []
+    for number, row in reversed(list(enumerate(above, 1))):
+        bare = re.sub(r"^\s*(?:#+|//|%)\s*(?:\w+: )?", "", row)
+        unitless = re.sub(r"\(.*?\)|\[.*?\]", "", bare)
+        readings = [_split(unitless, separator) for separator in (shape.separator, ",", None)]
+        for names in readings:
+            if shape.numeric[-1] < len(names) and not any(names[shape.width :]):
+                if shape.separator and names[0] in ("", "#") and any(names):
+                    names[0] = "index"  # as pandas and R leave it
+                if find_axes(names):
+                    return names
+                fitting.append(names)
+        axes = find_axes(readings[0])
+        if bare == row and axes and abs(axes[0] - axes[1]) == 1:
+            raise UserError(
+                f"{path}, line {number}: names {len(readings[0])} columns, but the rows have "
+                f"{shape.width}; give each column one name, and separate decimal commas with ;"
+            )
+    return fitting[0] if fitting else [""] * shape.width
+
+
+def _count(row: str, separator: str | None, width: int) -> int | None:
+    """The number of rows that a line such as `1024`, or `1024 3` over three columns, announces."""
+    first, *rest = _split(row.rstrip(" \t,;|"), separator)
+    is_count = first.isdecimal() and len(first) < 12
+    return int(first) if is_count and (not rest or (width > 2 and rest == [str(width)])) else None
+
+
+def _without_counts(
+    path: Path, lines: list[int], rows: list[str], start: int, shape: _Shape
+) -> tuple[list[int], list[str]]:
+    """The data rows, checked against a count above them. PTS has one above each of its scans."""
+    counts = {i: _count(rows[i], shape.separator, shape.width) for i in range(start)}
+    at = max((i for i in counts if counts[i] is not None), default=None)
+    if at is None:
+        return lines[start:], rows[start:]
+    kept_lines, kept_rows, count = [], [], counts[at]
+    while count is not None:
+        end = start + count
+        kept_lines += lines[start:end]
+        kept_rows += rows[start:end]
+        if end == len(rows) and kept_rows:
+            return kept_lines, kept_rows
+        following = _count(rows[end], shape.separator, shape.width) if end < len(rows) else None
+        if following is None:
+            break
+        at, start, count = end, end + 1, following
+    raise UserError(
+        f"{path}, line {lines[at]}: announces {count:,} rows, but {len(rows) - start:,} follow; "
+        "the file is cut off, or this line is no count and should start with #"
+    )
+
+
+def _parse_plain(rows: list[str], shape: _Shape) -> np.ndarray | None:
+    """The values at NumPy's speed, or None if any row needs a closer look."""
+    cells = chain.from_iterable(_split(row, shape.separator) for row in _sample(rows))
+    if decimal_mark(cells) == ",":
+        if shape.separator == ",":
+            return None
+        # A point then marks thousands, and must not pass for a decimal mark.
+        rows = [row.replace(".", "_").replace(",", ".") for row in rows]
+    fields = [(str(i), "f8" if i in shape.numeric else "U1") for i in range(shape.width)]
+    with suppress(ValueError):
+        table = np.loadtxt(rows, fields, None, shape.separator, quotechar='"', ndmin=1)
+        if len(table) == len(rows):  # a stray quote joins rows
+            return np.stack([table[str(i)] for i in shape.numeric], axis=1)
+    return None
+
+
+def _parse_cells(path: Path, lines: list[int], rows: list[str], shape: _Shape) -> np.ndarray:
+    columns: list[list[str]] = [[] for _ in shape.numeric]
+    for line, row in zip(lines, rows, strict=True):
+        cells = _split(row, shape.separator)
+        if len(cells) <= shape.numeric[-1] or any(map(is_numeric, cells[shape.width :])):
+            raise UserError(
+                f"{path}, line {line}: {row.strip()[:80]!r} has {len(cells)} value(s) where other "
+                f"rows have {shape.width}; it is cut off, or is no data and should start with #"
+            )
+        for column, index in zip(columns, shape.numeric, strict=True):
+            column.append(cells[index])
+    mark = decimal_mark(chain.from_iterable(zip(*columns, strict=True)))
+    mark = mark or _unproven_mark(path, lines, columns, shape)
+    return np.stack([to_floats(column, mark) for column in columns], axis=1)
+
+
+def _unproven_mark(path: Path, lines: list[int], columns: list[list[str]], shape: _Shape) -> str:
+    """The decimal mark where no cell proves it, because every comma is like that of `1,234`."""
+    with_commas = [column for column in columns if any("," in cell for cell in column)]
+    for column in with_commas:
+        # Semicolons, or three digits after a comma in every row, tell of a decimal comma.
+        if shape.separator != ";" and not all("," in cell for cell in column):
+            row = next(i for i, cell in enumerate(column) if "," in cell)
+            raise UserError(
+                f"{path}, line {lines[row]}: the comma in {column[row]!r} may mark decimals or "
+                "thousands; save the file with decimal points and no thousands marks"
+            )
+    return "," if with_commas else "."
