@@ -1,0 +1,1 @@
+"""Comparing finished runs: a terminal table, a CSV file and a page with plots."""

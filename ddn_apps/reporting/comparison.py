@@ -1,0 +1,138 @@
+"""Runs gathered by experiment and by settings, with their figures averaged over seeds."""
+
+import re
+import statistics
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ddn_apps.config.load import LAYERS
+from ddn_apps.reporting.runs import Run
+from ddn_apps.reporting.settings import names, printable, shared_words
+
+_OUTLIER_METRIC = re.compile(r"test/accuracy_([a-z]+)_(\d+(?:\.\d+)?)")
+_OUTLIER_KIND_OF_TASK = {"images": "occluded", "matching": "unmatched"}
+
+
+class Stat(NamedTuple):
+    """A figure over seeds. `std` is the sample standard deviation, which one seed lacks."""
+
+    mean: float
+    std: float | None
+    seeds: int
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> "Stat | None":
+        known = list(values)
+        if not known:
+            return None
+        std = statistics.stdev(known) if len(known) > 1 else None
+        return cls(statistics.mean(known), std, len(known))
+
+
+class Condition(NamedTuple):
+    """What a model was tested on."""
+
+    kind: str
+    percent: float
+
+    @property
+    def label(self) -> str:
+        return f"{self.percent:g}% {self.kind}" if self.percent else self.kind
+
+
+CLEAN = Condition("clean", 0)
+
+
+@dataclass(frozen=True)
+class Variant:
+    """Runs that differ only in their seed."""
+
+    name: str
+    runs: list[Run]
+
+    def stat(self, metric: str) -> Stat | None:
+        return Stat.of(run.summary[metric] for run in self.runs if metric in run.summary)
+
+    def cost(self, *figures: str) -> Stat | None:
+        """One of the layer's `grad_cost/` figures, or the sum of several."""
+        return Stat.of(
+            sum(run.summary[metric] for metric in metrics)
+            for metrics in ([f"grad_cost/{layer}/{name}" for name in figures] for layer in LAYERS)
+            for run in self.runs
+            if all(metric in run.summary for metric in metrics)
+        )
+
+    def gradient_ms(self) -> Stat | None:
+        return self.cost("forward_ms", "backward_ms")
+
+    def accuracy(self, condition: Condition) -> Stat | None:
+        metric = self.accuracy_metrics().get(condition)
+        return self.stat(metric) if metric else None
+
+    def accuracy_metrics(self) -> dict[Condition, str]:
+        """The summary's name for the accuracy under each condition, the runs' own kind first."""
+        settings = self.runs[0].settings
+        own_kind = _OUTLIER_KIND_OF_TASK.get(str(settings.get("task"))) or printable(
+            str(settings.get("data.outlier_kind", "outliers"))
+        )
+        found = (_OUTLIER_METRIC.fullmatch(name) for run in self.runs for name in run.summary)
+        metrics = {CLEAN: "test/accuracy"}
+        for match in sorted(filter(None, found), key=lambda match: match[1] != "outliers"):
+            kind, percent = own_kind if match[1] == "outliers" else match[1], float(match[2])
+            if percent:
+                metrics.setdefault(Condition(kind, percent), match[0])
+        return metrics
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The variants of one experiment. Accuracies on different data are never ranked together."""
+
+    experiment: str
+    shared: list[str]
+    variants: list[Variant]
+
+    def outlier_conditions(self) -> dict[str, list[Condition]]:
+        """For each kind of outlier, the shares that were tested, in rising order."""
+        by_kind: dict[str, list[Condition]] = {}
+        for condition in self._coverage():
+            if condition != CLEAN:
+                by_kind.setdefault(condition.kind, []).append(condition)
+        return {kind: sorted(conditions) for kind, conditions in by_kind.items()}
+
+    def headline_conditions(self) -> list[Condition]:
+        """Clean data, then each kind's largest share among those that most variants have."""
+        coverage = self._coverage()
+        hardest = [
+            max(conditions, key=lambda condition: (coverage[condition], condition.percent))
+            for conditions in self.outlier_conditions().values()
+        ]
+        return [CLEAN, *hardest]
+
+    def _coverage(self) -> Counter[Condition]:
+        return Counter(found for variant in self.variants for found in variant.accuracy_metrics())
+
+
+def compare(runs: Sequence[Run]) -> list[Comparison]:
+    """One comparison for each experiment."""
+    comparisons = []
+    for experiment in dict.fromkeys(run.settings["experiment"] for run in runs):
+        distinct = []
+        for run in runs:
+            if run.settings["experiment"] == experiment and run.settings not in distinct:
+                distinct.append(run.settings)
+        variants = [
+            Variant(name, [run for run in runs if run.settings == settings])
+            for name, settings in zip(names(distinct), distinct, strict=True)
+        ]
+        variants.sort(key=lambda variant: _natural_order(variant.name))
+        comparisons.append(Comparison(printable(experiment), shared_words(distinct), variants))
+    return comparisons
+
+
+def _natural_order(name: str) -> list[str | float]:
+    """Sorts `gamma=5` before `gamma=20`."""
+    parts = re.split(r"(\d+(?:\.\d+)?(?:e-?\d+)?)", name)
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
