@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import IO
+from typing import IO, cast
 from urllib.parse import unquote, urlsplit
 
 from filelock import FileLock
@@ -148,7 +148,8 @@ def _members(archive: Path) -> Iterator[tuple[str, Iterator[bytes]]]:
                 elif not member.isdir():
                     raise _UnusableError(f"its entry {member.name!r} is a link or a device")
             # tarfile takes a cut between two members for the end, and skips gzip's own checksum.
-            if not b"".join(_chunks(tar.fileobj)).endswith(bytes(tarfile.BLOCKSIZE)):
+            rest = b"".join(_chunks(cast(IO[bytes], tar.fileobj)))
+            if not rest.endswith(bytes(tarfile.BLOCKSIZE)):
                 raise EOFError("no end marker")
 
 

@@ -60,7 +60,9 @@ class Columns:
         """`without_ids`, led by the position, which has at least `dimensions` columns."""
         axes, columns = self.axes(), self.without_ids()
         if 0 < len(axes) < dimensions:
-            raise UserError(f"{self.path}: has numbers under x and y, but none under z")
+            raise UserError(
+                f"{self.path}: has numbers under x and y, but none under z; name a column z"
+            )
         if len(columns) < dimensions:
             raise UserError(
                 f"{self.path}: has {len(columns)} column(s) of numbers, and needs {dimensions}"
@@ -92,7 +94,7 @@ def find_axes(names: Sequence[str]) -> list[int]:
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", name.lower())
+    return re.sub(r"\(.*?\)|\[.*?\]| in \w+$|[\W_]", "", name.lower())
 
 
 def check_count(path: Path, count: int, things: str = "points") -> None:

@@ -66,4 +66,4 @@ def _clip_ears(corners: np.ndarray, normal: np.ndarray) -> np.ndarray:
 
 def _turn(a: complex, b: complex, points: np.ndarray) -> np.ndarray:
     """Positive for points to the left of the line from `a` to `b`."""
-    return np.imag((points - a) * (b - a).conjugate())
+    return np.asarray((points - a) * (b - a).conjugate()).imag

@@ -22,6 +22,7 @@ _SEPARATORS = (";", "\t", ",", "|", None)  # None is any run of white space
 _FILLER = ' \t\f,;|"'
 _COMMENT = re.compile(rf"(?:^\"?|\s)(?:(?!{SPREADSHEET_ERROR})#|//|%|```).*|(?<=\d)#.*")
 _SAMPLE_ROWS = 64
+_BLOCK_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,7 @@ def read_table(path: Path) -> Columns:
         # A coordinate is never dropped for holding text: the next column would take its place.
         shape = replace(shape, numeric=sorted({*shape.numeric, *find_axes(header)}))
         lines, rows = _without_counts(path, lines, rows, start, shape)
-        values = _parse_plain(rows, shape)
-        if values is None:
-            values = _parse_cells(path, lines, rows, shape)
+        values = _parse(path, lines, rows, shape)
     except csv.Error as error:
         raise UserError(f"{path}: is not a table: {error}") from error
     return Columns(path, values, [header[column] for column in shape.numeric], lines, rows)
@@ -177,10 +176,23 @@ def _without_counts(
     )
 
 
-def _parse_plain(rows: list[str], shape: _Shape) -> np.ndarray | None:
+def _parse(path: Path, lines: list[int], rows: list[str], shape: _Shape) -> np.ndarray:
+    """In blocks once the decimal mark is known, so that one odd row slows only its own block."""
+    mark = decimal_mark(chain.from_iterable(_split(row, shape.separator) for row in _sample(rows)))
+    step = _BLOCK_ROWS if mark else len(rows)
+    blocks = []
+    for start in range(0, len(rows), step):
+        block = slice(start, start + step)
+        values = _parse_plain(rows[block], shape, mark)
+        if values is None:
+            values = _parse_cells(path, lines[block], rows[block], shape, mark)
+        blocks.append(values)
+    return np.concatenate(blocks)
+
+
+def _parse_plain(rows: list[str], shape: _Shape, mark: str | None) -> np.ndarray | None:
     """The values at NumPy's speed, or None if any row needs a closer look."""
-    cells = chain.from_iterable(_split(row, shape.separator) for row in _sample(rows))
-    if decimal_mark(cells) == ",":
+    if mark == ",":
         if shape.separator == ",":
             return None
         # A point then marks thousands, and must not pass for a decimal mark.
@@ -193,7 +205,9 @@ def _parse_plain(rows: list[str], shape: _Shape) -> np.ndarray | None:
     return None
 
 
-def _parse_cells(path: Path, lines: list[int], rows: list[str], shape: _Shape) -> np.ndarray:
+def _parse_cells(
+    path: Path, lines: list[int], rows: list[str], shape: _Shape, mark: str | None
+) -> np.ndarray:
     columns: list[list[str]] = [[] for _ in shape.numeric]
     for line, row in zip(lines, rows, strict=True):
         cells = _split(row, shape.separator)
@@ -204,7 +218,7 @@ def _parse_cells(path: Path, lines: list[int], rows: list[str], shape: _Shape) -
             )
         for column, index in zip(columns, shape.numeric, strict=True):
             column.append(cells[index])
-    mark = decimal_mark(chain.from_iterable(zip(*columns, strict=True)))
+    mark = mark or decimal_mark(chain.from_iterable(zip(*columns, strict=True)))
     mark = mark or _unproven_mark(path, lines, columns, shape)
     return np.stack([to_floats(column, mark) for column in columns], axis=1)
 
