@@ -2,5 +2,20 @@
 
 from ddn_apps.layers.checks import ConvergenceWarning
 from ddn_apps.layers.declarative import DeclarativeNode
+from ddn_apps.layers.transport import (
+    OptimalTransport,
+    PartialAssignment,
+    TransportSolution,
+    optimal_transport,
+    partial_assignment,
+)
 
-__all__ = ["ConvergenceWarning", "DeclarativeNode"]
+__all__ = [
+    "ConvergenceWarning",
+    "DeclarativeNode",
+    "OptimalTransport",
+    "PartialAssignment",
+    "TransportSolution",
+    "optimal_transport",
+    "partial_assignment",
+]

@@ -1,0 +1,146 @@
+"""The solver for sharp problems: Newton's method on the dual, in float64, while raising γ.
+
+With the rows normalised, the dual is a concave function of the column potentials b. Its gradient
+is c − Pᵀ1, and its Hessian is minus the Laplacian of `laplacian.py`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddn_apps.layers.transport.laplacian import RIDGE, column_links, solve_laplacian_
+from ddn_apps.layers.transport.problem import (
+    LOG2_E,
+    Estimate,
+    Problem,
+    marginal_error,
+    row_minima,
+    row_shares_,
+)
+
+FIRST_SPAN = 16.0  # a cold start lowers γ until γM spans this much,
+GROWTH = 3.0  # and raises it by this factor
+STAGE_STEP = 1.0  # whenever a step is shorter than this
+STAGE_LIMIT = 60  # steps at one γ; more are needed only if no plan is feasible
+OUT_OF_REACH = 1e8  # a larger γM stands for a forbidden pair, and is left out of the span
+TRUST_RADIUS = 6.0  # the longest Newton step in any potential
+LENGTHS = (1.0, 2.0, 4.0, 0.5, 0.2)  # multiples of it to try; the shortest always ascends
+
+
+@dataclass
+class _Iterate:
+    """The samples still at work. Matrices are in base two, and scalars are `(b, 1, 1)`."""
+
+    samples: Tensor
+    r: Tensor
+    c: Tensor
+    log_c: Tensor  # zero in the padding
+    scores: Tensor  # −γM, less each row's maximum
+    exponent: Tensor  # log P, less a constant in each row
+    b: Tensor  # without log c, so that it grows in proportion to γ
+    sharpness: Tensor  # the share of γ in use
+    last_step: Tensor
+    age: Tensor  # steps at this sharpness
+
+    def select(self, keep: Tensor) -> "_Iterate":
+        return _Iterate(*(field.index_select(0, keep) for field in vars(self).values()))
+
+    def sharpen(self, ready: Tensor, factor: float) -> None:
+        raised = torch.where(ready, (self.sharpness * factor).clamp_(max=1.0), self.sharpness)
+        self.b = _centred(self.b, self.c).mul_(raised / self.sharpness)
+        self.sharpness = raised
+        torch.addcmul((self.b + self.log_c) * LOG2_E, self.scores, raised, out=self.exponent)
+        self.last_step.masked_fill_(ready, torch.inf)
+        self.age.masked_fill_(ready, 0.0)
+
+
+def newton(problem: Problem, start: Tensor, warm: Tensor, tol: float, max_iter: int) -> Estimate:
+    """Solve from the potentials `start (b, 1, n)` where `warm (b,)`, and from a low γ elsewhere.
+
+    It stops when the marginals are met and the potentials have settled too. Near a permutation
+    the first comes long before the second, and the gradient needs both.
+    """
+    _, r, c, gamma = problem
+    cost = problem.cost.double()
+    lowest = row_minima(cost)
+    scores = (lowest - cost).mul_(gamma * LOG2_E)
+    state = _first_iterate(scores, r, c, start, warm[:, None, None])
+    exponent, b = torch.empty_like(scores), torch.empty_like(c)
+    lengths = c.new_tensor(LENGTHS)[:, None]
+    settled = max(10 * math.sqrt(tol), 1e-3)  # the step after it would be about its square
+    steps, rising = 0, bool((state.sharpness < 1).any())
+
+    while steps < max_iter:
+        shares, _ = row_shares_(state.exponent)
+        residual = state.c - torch.bmm(state.r, shares)
+        met = residual.abs().sum(2, keepdim=True) <= 0.9 * tol
+        done = (met & (state.last_step <= settled)) | (state.age > STAGE_LIMIT)
+        done &= state.sharpness == 1
+        finished = int(done.count_nonzero())
+        if finished == len(done):
+            break
+        if 4 * finished >= len(done):
+            exponent[state.samples], b[state.samples] = state.exponent, state.b
+            keep = (~done).nonzero()[:, 0]
+            state, shares, residual = state.select(keep), shares[keep], residual[keep]
+
+        _step(state, shares, residual, lengths)
+        steps += 1
+        if rising:
+            ready = (state.last_step < STAGE_STEP) | (state.age >= STAGE_LIMIT)
+            state.sharpen(ready & (state.sharpness < 1), GROWTH)
+            rising = bool((state.sharpness < 1).any())
+
+    if rising:
+        state.sharpen(state.sharpness < 1, math.inf)
+    exponent[state.samples], b[state.samples] = state.exponent, state.b
+    b += c.log()
+    shares, totals = row_shares_(exponent)
+    largest = scores.div_(LOG2_E).add_(b).amax(2, keepdim=True)
+    a = (r.log() + (gamma * lowest - largest - totals.log()).mT).nan_to_num_(*[-math.inf] * 3)
+    plan = shares.mul_(r.mT)
+    error = marginal_error(plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True), r, c)
+    return Estimate(plan, a, b, error, torch.zeros_like(warm), steps)
+
+
+def _first_iterate(scores: Tensor, r: Tensor, c: Tensor, start: Tensor, warm: Tensor) -> _Iterate:
+    log_c = c.log().nan_to_num_(neginf=0.0)
+    span = torch.threshold(scores, -OUT_OF_REACH * LOG2_E, 0.0).amin((1, 2), keepdim=True).abs_()
+    sharpness = (FIRST_SPAN * LOG2_E / span).clamp_(max=1.0).masked_fill_(warm, 1.0)
+    b = torch.where(warm, start - log_c, 0.0).nan_to_num_(0.0, 0.0, 0.0)
+    exponent = torch.addcmul((b + log_c) * LOG2_E, scores, sharpness)
+    samples = torch.arange(len(b), device=b.device)
+    last_step, age = torch.full_like(span, torch.inf), torch.zeros_like(span)
+    return _Iterate(samples, r, c, log_c, scores, exponent, b, sharpness, last_step, age)
+
+
+def _step(state: _Iterate, shares: Tensor, residual: Tensor, lengths: Tensor) -> None:
+    """Take one Newton step, of the best among `lengths (k, 1)`."""
+    links = column_links(shares * state.r.mT, shares)
+    diagonal = links.sum(1, keepdim=True).add_(state.c, alpha=RIDGE)
+    # Far from the answer, this damping holds each potential within the radius by itself, so that
+    # one weakly linked column does not shorten the step for all the others.
+    damped = state.last_step > TRUST_RADIUS
+    diagonal.addcmul_(residual.abs(), damped, value=1 / TRUST_RADIUS)
+    step = _centred(solve_laplacian_(links, diagonal, residual), state.c)
+    size = step.abs().amax(2, keepdim=True)
+    step *= (TRUST_RADIUS / size).clamp_(max=1.0)
+
+    # The dual's gain at each length takes one product with the current plan, and no cancellation.
+    trials = step * lengths
+    growth = torch.bmm(trials.expm1(), shares.mT).log1p_()
+    best = torch.bmm(growth, state.r.mT).nan_to_num_(math.inf, math.inf, math.inf).argmin(1)
+    step *= lengths[best].masked_fill_(size < 1e-4, 1.0)  # there the gains are lost in rounding
+
+    state.b += step
+    state.exponent.add_(step, alpha=LOG2_E)
+    state.age += 1
+    # Damping hides the weak links, so a short damped step does not show that they have settled.
+    state.last_step = torch.maximum(size, damped * (STAGE_STEP / 2))
+
+
+def _centred(potentials: Tensor, c: Tensor) -> Tensor:
+    """Remove the constant that the plan does not depend on."""
+    return potentials - (potentials * c).sum(2, keepdim=True)
