@@ -3,9 +3,9 @@
 import random
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,11 +20,9 @@ TIMED_RUNS = 5
 
 
 @dataclass(frozen=True)
-class Cost:
-    """What one call costs. Both peaks count from what was allocated before the forward pass."""
+class Memory:
+    """One call's bytes. Both peaks count from what was allocated before the forward pass."""
 
-    forward_ms: float
-    backward_ms: float
     saved_bytes: int
     forward_peak_bytes: int
     backward_peak_bytes: int
@@ -34,10 +32,12 @@ class Cost:
         return max(self.forward_peak_bytes, self.backward_peak_bytes)
 
 
-class Memory(NamedTuple):
-    saved_bytes: int
-    forward_peak_bytes: int
-    backward_peak_bytes: int
+@dataclass(frozen=True)
+class Cost(Memory):
+    """One call's bytes and times."""
+
+    forward_ms: float
+    backward_ms: float
 
 
 def measure(layer: Callable[..., object], /, *inputs: Any, **kwargs: Any) -> Cost:
@@ -53,7 +53,7 @@ def measure(layer: Callable[..., object], /, *inputs: Any, **kwargs: Any) -> Cos
         forward, backward = zip(
             *(measure_time(layer, arguments) for _ in range(TIMED_RUNS)), strict=True
         )
-    return Cost(median(forward), median(backward), *memory)
+    return Cost(**asdict(memory), forward_ms=median(forward), backward_ms=median(backward))
 
 
 def measure_time(layer: Callable[..., object], arguments: Arguments) -> tuple[float, float]:

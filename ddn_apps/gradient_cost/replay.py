@@ -34,10 +34,7 @@ def memory_figures(layer: nn.Module, calls: Sequence[Call], *, in_eval: bool) ->
 
     with _unnoticed(calls[0]):
         memory = measure_memory(run_all, Arguments(tuple(call.arguments for call in calls), {}))
-    return {
-        "saved_bytes": float(memory.saved_bytes),
-        "peak_bytes": float(max(memory.forward_peak_bytes, memory.backward_peak_bytes)),
-    }
+    return {"saved_bytes": float(memory.saved_bytes), "peak_bytes": float(memory.peak_bytes)}
 
 
 def gradient_error(layer: nn.Module, calls: Sequence[Call]) -> float:

@@ -53,7 +53,7 @@ def test_views_and_in_place_operations_allocate_nothing(x):
 
 def test_a_frozen_input_has_no_backward_cost(x):
     cost = measure(lambda x: Spend.apply(x, 3, 5), x.detach())
-    assert cost == Cost(pytest.approx(3), 0, 0, SIZE, 0)
+    assert cost == Cost(0, SIZE, 0, forward_ms=pytest.approx(3), backward_ms=0)
 
 
 def test_keywords_and_structured_results(x):
