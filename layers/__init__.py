@@ -2,6 +2,7 @@
 
 from ddn_apps.layers.checks import ConvergenceWarning
 from ddn_apps.layers.declarative import DeclarativeNode
+from ddn_apps.layers.pooling import Penalty, PoolSolution, RobustVectorPool, robust_pool
 from ddn_apps.layers.transport import (
     OptimalTransport,
     PartialAssignment,
@@ -15,7 +16,11 @@ __all__ = [
     "DeclarativeNode",
     "OptimalTransport",
     "PartialAssignment",
+    "Penalty",
+    "PoolSolution",
+    "RobustVectorPool",
     "TransportSolution",
     "optimal_transport",
     "partial_assignment",
+    "robust_pool",
 ]

@@ -36,7 +36,7 @@ def check_floating(name: str, value: object) -> None:
 
 
 def check_entries(name: str, values: Tensor, valid: Tensor, requirement: str) -> None:
-    """Require `valid` to be True everywhere, or name the first entry of `values` where it is not."""
+    """Require `valid` everywhere, or name the first entry of `values` where it is False."""
     if not valid.all():
         index = tuple((~valid).nonzero()[0].tolist())
         place = f" at index {index}" if index else ""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ddn_apps.layers.checks import check_entries, check_floating, describe, warn_unless_converged
+from ddn_apps.layers.eager import inner_autograd, never_compiled
 from ddn_apps.layers.first_order import Gradients, first_order_only
 from ddn_apps.layers.precision import autocast_off, upcast
 
@@ -18,7 +19,7 @@ class DeclarativeNode(nn.Module):
     """
 
     def solve(self, *xs: Any) -> Tensor:
-        """Return the solution `(b, *)`, by any method. It runs without autograd."""
+        """Return the solution `(b, *)`, by any method. It runs under `no_grad`."""
         raise NotImplementedError(f"{type(self).__name__} must define solve(self, *xs)")
 
     def objective(self, *xs: Any, y: Tensor) -> Tensor:
@@ -29,15 +30,16 @@ class DeclarativeNode(nn.Module):
         """Return h(x, y), of shape `(b, p)`. By default there are none."""
         return y.new_zeros(len(y), 0)
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @never_compiled
     def forward(self, *xs: Any) -> Tensor:
         inputs = [x for x in xs if _is_floating(x)]
         if not inputs:
             raise ValueError("a declarative node needs at least one floating-point tensor as input")
         xs = tuple(upcast(x) if _is_floating(x) else x for x in xs)
         with autocast_off(inputs[0].device):
-            with torch.no_grad():
-                y = self.solve(*(x.detach() if _is_floating(x) else x for x in xs))
+            # Copies, outside inference mode, let `solve` work in place or use an optimiser.
+            with inner_autograd(), torch.no_grad():
+                y = self.solve(*(x.detach().clone() if isinstance(x, Tensor) else x for x in xs))
             _check_solution(y, xs)
             y = y.detach().to(upcast(inputs[0]))
             tracked = (x for x in (*inputs, *self.parameters()) if x.requires_grad)
@@ -51,8 +53,7 @@ class DeclarativeNode(nn.Module):
         The conditions are F = (D_Y f − λᵀA, h) = 0. Their derivative in x is (B, C), so autograd
         applies both to a vector without forming either.
         """
-        # Identity hooks keep these inner derivatives out of reach of activation checkpointing.
-        with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        with inner_autograd():
             u = y.flatten().clone().requires_grad_()
             f = self.objective(*xs, y=u.view(y.shape))
             h = self.constraints(*xs, y=u.view(y.shape))

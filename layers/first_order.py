@@ -13,7 +13,7 @@ Gradients = tuple[Tensor | None, ...]
 
 
 def first_order_only(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
-    """Run `backward(ctx, saved, *incoming)` without autograd or autocast, and refuse its derivative.
+    """Run `backward(ctx, saved, *incoming)` without autograd or autocast; refuse its derivative.
 
     `saved` is `ctx.saved_tensors`, which activation checkpointing lets us unpack only once. It
     must hold an output of the function or all its differentiable inputs.

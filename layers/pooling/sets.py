@@ -1,0 +1,179 @@
+"""A batch of pooling problems, and the three products through which the solver reads `x`.
+
+Throughout the package a centre or direction is a row `(b, 1, m)`, a value for each point is
+`(b, 1, n)`, and a value for each set is `(b, 1, 1)`. Trying k centres at once puts k for the 1.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from ddn_apps.layers.pooling.penalties import Penalty
+
+Rows = Tensor | slice
+EVERY = slice(None)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(2, keepdim=True)
+
+
+def norm(a: Tensor) -> Tensor:
+    length: Tensor = torch.linalg.vector_norm(a, dim=2, keepdim=True)
+    return length
+
+
+def rows_where(mask: Tensor) -> Tensor:
+    return mask.flatten().nonzero().flatten()
+
+
+@dataclass(frozen=True)
+class Sets:
+    """Points `x (b, m, n)` with `weights (b, 1, n)` and `alpha (b, 1, 1)`; padding holds zeros.
+
+    Each product forms the differences xᵢ − y first, so nothing cancels.
+    """
+
+    x: Tensor
+    weights: Tensor | None
+    alpha: Tensor
+    penalty: Penalty
+
+    max_offset: ClassVar[float] = 32
+    """How far from the origin, in units of its own size, a set is still resolved well."""
+
+    def take(self, rows: Tensor) -> Self:
+        """The sets at the ascending indices `rows`."""
+        if len(rows) == len(self.x):
+            return self
+        weights = None if self.weights is None else self.weights[rows]
+        x = self.x.index_select(0, rows) if self.x.is_contiguous() else self.x.mT[rows].mT
+        return replace(self, x=x, weights=weights, alpha=self.alpha[rows])
+
+    def in_float64(self) -> "Sets":
+        """The same problems, for the slow and careful path. Apple's GPUs have no float64."""
+        dtype = torch.float32 if self.x.device.type == "mps" else torch.float64
+        weights = None if self.weights is None else self.weights.to(dtype)
+        return Sets(self.x.to(dtype), weights, self.alpha.to(dtype), self.penalty)
+
+    def distances(self, y: Tensor) -> Tensor:
+        """sᵢ = ‖xᵢ − y‖² / α²."""
+        if y.shape[1] > 1:
+            return torch.cat([self.distances(centre) for centre in y.split(1, dim=1)], 1)
+        squares = ((self.x - y.mT) / self.alpha).square()
+        return squares if self.x.shape[1] == 1 else squares.sum(1, keepdim=True)
+
+    def combine(self, c: Tensor, y: Tensor) -> Tensor:
+        """Σ cᵢ (xᵢ − y)."""
+        if y.shape[1] > 1:
+            pairs = zip(c.split(1, dim=1), y.split(1, dim=1), strict=True)
+            return torch.cat([self.combine(*pair) for pair in pairs], 1)
+        offsets = self.x - y.mT
+        return dot(c, offsets) if self.x.shape[1] == 1 else c @ offsets.mT
+
+    def project(self, w: Tensor, y: Tensor) -> Tensor:
+        """wᵀ(xᵢ − y)."""
+        offsets = self.x - y.mT
+        return offsets.mul_(w) if self.x.shape[1] == 1 else w @ offsets
+
+    def mean(self) -> Tensor:
+        if self.weights is None:
+            return self.x.mean(2).unsqueeze(1)
+        return (self.weights / self.weights.sum(2, keepdim=True)) @ self.x.mT
+
+    def points(self, index: Tensor) -> Tensor:
+        """The points `(b, k, m)` at `index (b, 1, k)`."""
+        batch = torch.arange(len(index), device=index.device)
+        return self.x.mT[batch[:, None], index[:, 0]]
+
+    def influence(self, s: Tensor, rows: Rows = EVERY) -> Tensor:
+        """pᵢκ₁ᵢ, normalised to sum to 1."""
+        if self.weights is None:
+            pull = self.penalty.kappa1(s)
+        else:
+            pull = self.weights[rows] * self.penalty.kappa1(self.padding_last(s, rows))
+        return pull / pull.sum(2, keepdim=True)
+
+    def objective(self, s: Tensor) -> Tensor:
+        phi = self.penalty.phi(s)
+        return phi.sum(2, keepdim=True) if self.weights is None else dot(self.weights, phi)
+
+    def padding_last(self, s: Tensor, rows: Rows = EVERY) -> Tensor:
+        """Move padding out to the farthest distance, so that it is never the nearest point."""
+        if self.weights is None:
+            return s
+        return torch.addcmul(s, self._padding[rows], s.detach().amax(2, keepdim=True))
+
+    @cached_property
+    def _padding(self) -> Tensor:
+        assert self.weights is not None
+        return (self.weights == 0).to(self.x.dtype)
+
+
+@dataclass(frozen=True)
+class ExpandedSets(Sets):
+    """The same products, multiplied out: one read of `x` each, and no full-size temporary.
+
+    They cancel when a set is far from the origin, which the solver checks afterwards.
+    """
+
+    max_offset: ClassVar[float] = 8
+
+    def take(self, rows: Tensor) -> Self:
+        subset = super().take(rows)
+        if subset is not self and "_squares" in vars(self):
+            vars(subset)["_squares"] = self._squares[rows]
+        return subset
+
+    def distances(self, y: Tensor) -> Tensor:
+        squares = torch.add(self._squares, torch.bmm(y, self.x), alpha=-2).add_(dot(y, y))
+        return squares.clamp_min_(0).div_(self._alpha_squared)
+
+    def combine(self, c: Tensor, y: Tensor) -> Tensor:
+        return torch.bmm(c, self._transposed).addcmul_(c.sum(2, keepdim=True), y, value=-1)
+
+    def project(self, w: Tensor, y: Tensor) -> Tensor:
+        return torch.bmm(w, self.x).sub_(dot(w, y))
+
+    @cached_property
+    def _transposed(self) -> Tensor:
+        return self.x.mT
+
+    @cached_property
+    def _alpha_squared(self) -> Tensor:
+        return self.alpha.square()
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        # The norm needs no temporary, but is several times slower across strides.
+        if self.x.stride(1) == 1:
+            return norm(self._transposed).mT.square()
+        return self.x.square().sum(1, keepdim=True)
+
+
+def make_sets(
+    x: Tensor, weights: Tensor | None, alpha: Tensor, penalty: Penalty, channelwise: bool
+) -> Sets:
+    """Prepare `x (b, m, n)`, `weights (b, n)` and `alpha (b,)`, in the dtype of `alpha`.
+
+    Channelwise pooling is b·m problems in one dimension.
+    """
+    x, alpha = x.to(alpha.dtype), alpha.reshape(-1, 1, 1)
+    if weights is not None:
+        weights = weights.unsqueeze(1)
+        if not weights.all():
+            x = torch.where(weights > 0, x, 0.0)
+        # An empty set becomes n points at the origin.
+        largest = weights.detach().amax(2, keepdim=True)
+        empty = largest == 0
+        weights = (weights / (largest + empty)).masked_fill(empty, 1)
+    if channelwise:
+        _, m, n = x.shape
+        x, alpha = x.reshape(-1, 1, n), alpha.repeat_interleave(m, 0)
+        weights = None if weights is None else weights.repeat_interleave(m, 0)
+    if x.shape[1] == 1:
+        return Sets(x.contiguous(), weights, alpha, penalty)
+    return ExpandedSets(x if x.mT.is_contiguous() else x.contiguous(), weights, alpha, penalty)

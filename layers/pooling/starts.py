@@ -1,0 +1,71 @@
+"""Where to start: at the mean, and for a non-convex penalty also at a rival inside the bulk."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ddn_apps.layers.pooling.descent import Iterate
+from ddn_apps.layers.pooling.sets import Sets, norm, rows_where
+
+Descent = Callable[[Sets, Tensor], tuple[Iterate, int]]
+
+CANDIDATES = 6
+
+
+def search(sets: Sets, descend: Descent) -> tuple[Iterate, int]:
+    """Descend from each start, and keep the lower minimum."""
+    best, iterations = descend(sets, sets.mean())
+    if sets.penalty.convex:
+        return best, iterations
+
+    with torch.no_grad():
+        # The margin settles ties for the first start, whatever the rounding.
+        to_beat = sets.objective(best.s)
+        to_beat = to_beat - to_beat.abs() * (8 * torch.finfo(to_beat.dtype).eps)
+        rival, objective = _median(sets) if sets.x.shape[1] == 1 else _best_candidate(sets, best.s)
+        elsewhere = norm(rival - best.y) > sets.alpha / 2
+        rows = rows_where(elsewhere | (objective < to_beat))
+    if len(rows) == 0:
+        return best, iterations
+
+    contested = sets.take(rows)
+    other, more = descend(contested, rival[rows])
+    wins = rows_where(contested.objective(other.s.detach()) < to_beat[rows])
+    return best.put(rows[wins], other.take(wins)), max(iterations, more)
+
+
+def quantile_index(weights: Tensor, levels: Tensor) -> Tensor:
+    """The indices `(b, 1, k)` at which the running sum of `weights` passes `levels (k,)` of all."""
+    running = weights.cumsum(2)
+    return torch.searchsorted(running, levels * running[:, :, -1:]).clamp(max=weights.shape[2] - 1)
+
+
+def _median(sets: Sets) -> tuple[Tensor, Tensor]:
+    """The paper's second start, and its objective."""
+    if sets.weights is None:
+        median = sets.x.median(2, keepdim=True).values
+    else:
+        median = sets.points(_ranked(sets, sets.x, count=1))
+    return median, sets.objective(sets.distances(median))
+
+
+def _best_candidate(sets: Sets, s: Tensor) -> tuple[Tensor, Tensor]:
+    """A stand-in for the median of every channel, which would cost more than the whole solve.
+
+    The candidates are points at evenly spaced ranks of distance `s` from the first minimum. The
+    order of the points plays no part, and a bulk that the first start missed holds many ranks.
+    Each takes one step before it is judged, since in many dimensions no point is near the centre.
+    """
+    y = sets.points(_ranked(sets, s, CANDIDATES))
+    y = y + sets.combine(sets.influence(sets.distances(y)), y)
+    objective, winner = sets.objective(sets.distances(y)).min(1, keepdim=True)
+    return y.take_along_dim(winner, 1), objective
+
+
+def _ranked(sets: Sets, key: Tensor, count: int) -> Tensor:
+    """The indices `(b, 1, count)` of the points at evenly spaced weighted quantiles of `key`."""
+    order = key.argsort(2)
+    weights = torch.ones_like(key) if sets.weights is None else sets.weights.gather(2, order)
+    levels = (torch.arange(count, dtype=key.dtype, device=key.device) + 0.5) / count
+    return order.gather(2, quantile_index(weights, levels))
