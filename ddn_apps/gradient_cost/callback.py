@@ -150,7 +150,7 @@ class GradientCost(Callback):
         )
         self._stop_recording()
 
-        found = {}
+        found: dict[str, float] = {}
         for name, recorder in recorders.items():
             figures = recorder.figures()
             if not figures:

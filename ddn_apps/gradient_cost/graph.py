@@ -12,7 +12,7 @@ from ddn_apps.gradient_cost.tensors import tensors_in
 
 def next_node_number() -> int:
     """Autograd numbers its nodes as it makes them, and runs them in falling order."""
-    return torch.autograd._get_sequence_nr()
+    return torch._C._autograd._get_sequence_nr()
 
 
 def current_backward_pass() -> int | None:

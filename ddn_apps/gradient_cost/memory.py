@@ -1,7 +1,7 @@
 """Counting the bytes that autograd keeps, and the most that are allocated at once."""
 
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,13 @@ import torch
 from torch import Tensor, UntypedStorage
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ddn_apps.gradient_cost.graph import current_backward_pass
 from ddn_apps.gradient_cost.tensors import tensors_in
+
+# The gradients of max, gather and indexing make zeros and fill them in place, but switch to these
+# copying operators under a dispatch mode. Counting the copy would double max pooling's peak.
+MAKES_ZEROS = ("aten::zeros", "aten::new_zeros")
+FILLS_A_COPY = ("aten::scatter.src", "aten::scatter_add", "aten::index_put", "aten::index_add")
 
 
 def _storages_in(nested: object) -> dict[int, UntypedStorage]:
@@ -48,21 +54,27 @@ class Allocations(TorchDispatchMode):
     """Follows the memory that operators return, which works on every device."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.held = 0
         self.peak = 0
         self._sizes: dict[int, int] = {}
+        self._fresh_zeros: set[int] = set()
 
     def __torch_dispatch__(
         self,
-        func: Callable[..., object],
+        func: Any,
         types: object,
         args: tuple[Any, ...] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> object:
         result = func(*args, **(kwargs or {}))
-        given = _storages_in((args, kwargs))
-        for key, storage in _storages_in(result).items():
+        given, returned = _storages_in((args, kwargs)), _storages_in(result)
+        if current_backward_pass() is not None:
+            if func.name() in FILLS_A_COPY:
+                for key in self._fresh_zeros & given.keys():
+                    self._release(key)
+            self._fresh_zeros = set(returned) if func.name() in MAKES_ZEROS else set()
+        for key, storage in returned.items():
             if key not in self._sizes:
                 if key in given:
                     continue
@@ -73,7 +85,7 @@ class Allocations(TorchDispatchMode):
         return result
 
     def _release(self, key: int) -> None:
-        self.held -= self._sizes.pop(key)
+        self.held -= self._sizes.pop(key, 0)
 
 
 class PeakMemory:

@@ -51,6 +51,20 @@ def test_views_and_in_place_operations_allocate_nothing(x):
     assert measure(lambda x: x.add_(1).view(10, -1).T, x).forward_peak_bytes == 0
 
 
+@pytest.mark.parametrize(
+    "select",
+    [
+        lambda x, _: x.max(0).values,
+        lambda x, index: x[index],
+        lambda x, index: x.gather(0, index),
+        lambda x, index: x.index_select(0, index),
+    ],
+    ids=["max", "index", "gather", "index_select"],
+)
+def test_the_gradient_of_a_selection_is_one_input_in_size(x, select):
+    assert SIZE < measure(select, x, torch.tensor([3])).backward_peak_bytes < 1.01 * SIZE
+
+
 def test_a_frozen_input_has_no_backward_cost(x):
     cost = measure(lambda x: Spend.apply(x, 3, 5), x.detach())
     assert cost == Cost(0, SIZE, 0, forward_ms=pytest.approx(3), backward_ms=0)
