@@ -1,0 +1,1 @@
+"""The paper's figures and the comparison with peers, behind `ddn-apps bench`."""

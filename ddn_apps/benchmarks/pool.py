@@ -1,0 +1,154 @@
+"""The pooling suite: the paper's figure, the backward methods, the targets and the checks."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ddn_apps.benchmarks.findings import GROWTH_GOALS, TRAINABLE_SHARE
+from ddn_apps.benchmarks.peers import GeneralHuberPool, max_pool, point_encoder
+from ddn_apps.benchmarks.plots import Panel, Plot
+from ddn_apps.benchmarks.problems import Sets
+from ddn_apps.benchmarks.trials import Contender, Goal, Layer, Trial
+from ddn_apps.layers import robust_pool
+
+PENALTIES = ("quadratic", "pseudo_huber", "huber", "welsch", "truncated_quadratic")
+PAPER_CHANNELS = 128
+
+
+class Sizes(NamedTuple):
+    paper_points: Sequence[int]
+    backward_points: Sequence[int]
+    backward_channels: Sequence[int]
+    targets: Sequence[Sets]
+    growth: Sequence[tuple[Sets, Sets]]
+    channelwise: Sequence[Sets]
+
+
+FULL = Sizes(
+    paper_points=[side**2 for side in (8, 16, 32, 64, 128, 256)],
+    backward_points=(64, 256, 1024, 4096),
+    backward_channels=(8, 32, 128, 512),
+    targets=(Sets(1, 128, 10000), Sets(32, 512, 49), Sets(32, 2048, 49), Sets(16, 1024, 1024)),
+    growth=(
+        (Sets(1, 128, 10000), Sets(1, 128, 100000)),
+        (Sets(32, 512, 49), Sets(320, 512, 49)),
+        (Sets(32, 2048, 49), Sets(32, 2048, 490)),
+    ),
+    channelwise=(Sets(16, 256, 256), Sets(4, 1024, 1024)),
+)
+QUICK = Sizes(
+    paper_points=(256, 1024, 4096),
+    backward_points=(64, 256),
+    backward_channels=(8, 32, 128),
+    targets=(Sets(1, 128, 10000), Sets(32, 512, 49), Sets(32, 2048, 49), Sets(2, 1024, 1024)),
+    growth=((Sets(1, 128, 2000), Sets(1, 128, 20000)),),
+    channelwise=(Sets(4, 256, 256),),
+)
+
+TARGETS = (
+    Goal("Huber / max pooling", "huber", "max", at_most=3),
+    Goal("Welsch / max pooling", "welsch", "max", at_most=6),
+)
+CHANNELWISE_GOALS = tuple(
+    Goal(f"channelwise {name.title()} / its encoder", name, "encoder", at_most=TRAINABLE_SHARE)
+    for name in ("huber", "welsch")
+)
+
+PLOTS = (
+    Plot(
+        "pool_paper",
+        f"Robust vector pooling: {PAPER_CHANNELS} channels, batch 1",
+        [
+            [Panel("penalties", quantity, "points") for quantity in row]
+            for row in (("forward_ms", "backward_ms"), ("forward_peak", "backward_peak"))
+        ],
+    ),
+    Plot(
+        "pool_backward",
+        "Huber pooling: each way of taking the gradient",
+        [
+            [
+                Panel(study, quantity, axis, title)
+                # Total time, since the general node forms its Hessian in the forward pass.
+                for quantity in ("total_ms", "peak", "gradient_error")
+            ]
+            for study, axis, title in (
+                ("backward_points", "points", f"Batch 1, {PAPER_CHANNELS} channels"),
+                ("backward_channels", "channels", "Batch 4, 49 points"),
+            )
+        ],
+    ),
+)
+
+
+def trials(device: torch.device, *, quick: bool) -> Iterator[Trial]:
+    sizes = QUICK if quick else FULL
+    for n in sizes.paper_points:
+        sets = Sets(1, PAPER_CHANNELS, n)
+        yield Trial("penalties", str(sets), partial(_against_max, sets, PENALTIES, device), n)
+    for n in sizes.backward_points:
+        sets = Sets(1, PAPER_CHANNELS, n)
+        yield Trial("backward_points", str(sets), partial(_backward_methods, sets, device), n)
+    for m in sizes.backward_channels:
+        sets = Sets(4, m, 49)
+        yield Trial("backward_channels", str(sets), partial(_backward_methods, sets, device), m)
+    for sets in sizes.targets:
+        contenders = partial(_against_max, sets, ("huber", "welsch"), device)
+        yield Trial("targets", str(sets), contenders, goals=TARGETS)
+    for small, large in sizes.growth:
+        contenders = partial(_growth, small, large, device)
+        yield Trial("checks", f"{small} to {large}", contenders, goals=GROWTH_GOALS)
+    for sets in sizes.channelwise:
+        contenders = partial(_channelwise, sets, device)
+        yield Trial("checks", str(sets), contenders, goals=CHANNELWISE_GOALS)
+
+
+def _pool(x: Tensor, penalty: str, **options: Any) -> Tensor:
+    """Pool with `alpha` at an inlier's usual distance from the centre."""
+    alpha = 1.0 if options.get("channelwise") else x.shape[1] ** 0.5
+    return robust_pool(x, penalty, alpha, **options).value
+
+
+def _against_max(
+    sets: Sets, penalties: Sequence[str], device: torch.device
+) -> dict[str, Contender]:
+    x = sets.generate(device)
+    layers = {penalty: partial(_pool, penalty=penalty) for penalty in penalties}
+    return {"max": Contender(max_pool, x)} | {
+        penalty: Contender(layer, x, exact=layer) for penalty, layer in layers.items()
+    }
+
+
+def _backward_methods(sets: Sets, device: torch.device) -> dict[str, Contender]:
+    x = sets.generate(device)
+    default = partial(_pool, penalty="huber")
+    exact = partial(default, backward="cholesky")
+    layers: dict[str, Layer] = {
+        "default": default,
+        **{method: partial(default, backward=method) for method in ("cholesky", "cg", "unrolled")},
+        "general node": GeneralHuberPool(sets.m**0.5),
+    }
+    return {name: Contender(layer, x, exact) for name, layer in layers.items()}
+
+
+def _growth(small: Sets, large: Sets, device: torch.device) -> dict[str, Contender]:
+    huber = partial(_pool, penalty="huber")
+    return {
+        "small": Contender(huber, small.generate(device)),
+        "large": Contender(huber, large.generate(device)),
+    }
+
+
+def _channelwise(sets: Sets, device: torch.device) -> dict[str, Contender]:
+    x, points = sets.generate(device), sets._replace(m=3).generate(device)
+    return {
+        "max": Contender(max_pool, x),
+        "encoder": Contender(point_encoder(sets.m).to(device), points),
+        **{
+            penalty: Contender(partial(_pool, penalty=penalty, channelwise=True), x)
+            for penalty in ("huber", "welsch")
+        },
+    }

@@ -1,0 +1,93 @@
+"""`ddn-apps bench`: run the suites, and save and show what they found."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from ddn_apps.atomic import atomic_write
+from ddn_apps.benchmarks import peers, pool, transport
+from ddn_apps.benchmarks.findings import Finding, findings_of
+from ddn_apps.benchmarks.machine import choose_device, describe_machine, memory_retained
+from ddn_apps.benchmarks.output import Rows, print_findings, send_to_wandb, write_csv
+from ddn_apps.benchmarks.plots import save_plot
+from ddn_apps.benchmarks.trials import Effort, Outcome, Trial, run_trial
+from ddn_apps.errors import UserError
+
+SUITES = {"pool": (pool.trials, pool.PLOTS), "transport": (transport.trials, transport.PLOTS)}
+FULL = Effort(fewest_rounds=5, most_rounds=41, seconds=1.5)
+QUICK = Effort(fewest_rounds=3, most_rounds=9, seconds=0.2)
+
+
+def run_benchmarks(
+    suites: Sequence[str], *, quick: bool, out: Path, device: str, log_to_wandb: bool
+) -> None:
+    """Run the named suites on `device` ("auto", "cpu" or "cuda"), writing into `out`."""
+    if not suites or not set(suites) <= SUITES.keys():
+        raise UserError(f"Choose suites from {' and '.join(SUITES)}, not {list(suites)}.")
+    chosen = choose_device(device)
+    console = Console(highlight=False)
+    findings: list[Finding] = []
+    tables: dict[str, Rows] = {}
+    pictures: list[Path] = []
+
+    with memory_retained() as retained:
+        machine = describe_machine(chosen) | {"memory_retained": retained, "quick": quick}
+        footer = "{device}, threads: {threads}, torch {torch}".format_map(machine)
+        console.print(footer, markup=False)
+        if "transport" in suites and not peers.has_pot():
+            console.print("POT is not installed, so its rows are skipped: pip install POT")
+
+        for suite in dict.fromkeys(suites):
+            trials, plots = SUITES[suite]
+            _save_machine(machine, out / f"{suite}_machine.json")
+            effort = QUICK if quick else FULL
+            outcomes = _run(trials(chosen, quick=quick), effort, console, out / f"{suite}.csv")
+            found = findings_of(outcomes)
+            findings += found
+            tables[suite] = _rows(outcomes)
+            tables[f"{suite}_findings"] = [finding.row() for finding in found]
+            write_csv(tables[f"{suite}_findings"], out / f"{suite}_findings.csv")
+            pictures += [save_plot(plot, outcomes, footer, out) for plot in plots]
+
+    console.print()
+    print_findings(console, findings)
+    if quick:
+        console.print("A quick run has smaller cases than the targets were set for.")
+    console.print(f"Measurements and plots are in {out}", markup=False, soft_wrap=True)
+    if log_to_wandb:
+        send_to_wandb(tables, pictures, machine, out)
+
+
+def _run(trials: Iterable[Trial], effort: Effort, console: Console, path: Path) -> list[Outcome]:
+    """Run a suite, saving after each trial so that an interrupted run keeps what it measured."""
+    trials = list(trials)
+    outcomes: list[Outcome] = []
+    columns = (BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), "{task.description}")
+    # A thread that redrew the bar would take time from the contenders.
+    with Progress(*columns, console=console, auto_refresh=False, transient=True) as progress:
+        task = progress.add_task(path.stem, total=len(trials))
+        for trial in trials:
+            description = f"{path.stem}, {trial.study}: {trial.case}"
+            progress.update(task, description=description, refresh=True)
+            if not console.is_terminal:
+                console.print(f"{len(outcomes) + 1}/{len(trials)} {description}")
+            outcomes.append(run_trial(trial, effort))
+            write_csv(_rows(outcomes), path)
+            progress.update(task, advance=1)
+    return outcomes
+
+
+def _rows(outcomes: Sequence[Outcome]) -> Rows:
+    return [row for outcome in outcomes for row in outcome.rows()]
+
+
+def _save_machine(machine: dict[str, object], path: Path) -> None:
+    try:
+        with atomic_write(path) as file:
+            file.write(json.dumps(machine, indent=2).encode() + b"\n")
+    except OSError as error:
+        problem = f"Cannot write to {path.parent}: {error.strerror}."
+        raise UserError(f"{problem} Choose another folder with --out.") from error
