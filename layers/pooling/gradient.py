@@ -79,9 +79,9 @@ class _Terms:
     def __init__(self, sets: Sets, y: Tensor, s: Tensor, damping: float) -> None:
         self.sets, self.y, self.s, self.damping = sets, y, s, damping
         self.kappa1 = sets.influence(s)
-        self.ratio = sets.penalty.kappa_ratio(s)
-        self.kappa2 = None
-        if self.ratio is not None:
+        self.ratio = self.kappa2 = None
+        if sets.penalty.bends:
+            self.ratio = sets.penalty.kappa_ratio(s)
             self.kappa2 = (self.ratio * ((1 - damping) / sets.alpha.square())).mul_(self.kappa1)
 
     def solve(self, v: Tensor, method: str) -> tuple[Tensor, Tensor]:
@@ -104,7 +104,7 @@ class _Terms:
             w = w.unsqueeze(1)
             return sets.combine(sets.project(w, y).mul_(kappa2), y).add_(w).squeeze(1)
 
-        tol = 1e-11 if v.dtype == torch.float64 else 3e-5
+        tol = 1e-11 if v.dtype == torch.float64 else 1e-4
         max_iter = 2 * min(m, n) + 10  # twice what exact arithmetic could need
         w, solved = conjugate_gradients(times_hessian, v.squeeze(1), tol=tol, max_iter=max_iter)
         return w.unsqueeze(1), solved.view(-1, 1, 1)

@@ -20,6 +20,9 @@ class Penalty:
     convex: bool = False
     """Whether φ is convex in z. If so, the solver needs only one start."""
 
+    bends: bool = True
+    """False promises that κ₂ ≡ 0, which spares the backward pass its linear solve."""
+
     def phi(self, s: Tensor) -> Tensor:
         """φ, elementwise and never decreasing. Constant factors do not matter."""
         raise NotImplementedError(f"{type(self).__name__} must define phi(self, s)")
@@ -36,8 +39,8 @@ class Penalty:
         stranded = kappa1.amax(-1, keepdim=True) == 0
         return kappa1 + (stranded & (s == s.amin(-1, keepdim=True)))
 
-    def kappa_ratio(self, s: Tensor) -> Tensor | None:
-        """α² κ₂ / κ₁ = 2 d(log κ₁)/ds, which outlives the underflow of both. None if κ₂ ≡ 0."""
+    def kappa_ratio(self, s: Tensor) -> Tensor:
+        """α² κ₂ / κ₁ = 2 d(log κ₁)/ds, which outlives the underflow of both."""
         with inner_autograd():
             s = _off_zero(s.detach().clone().requires_grad_())
             first = _derivative(self.phi(s), s, create_graph=True)
@@ -47,15 +50,13 @@ class Penalty:
 
 class Quadratic(Penalty):
     convex = True
+    bends = False
 
     def phi(self, s: Tensor) -> Tensor:
         return s / 2
 
     def kappa1(self, s: Tensor) -> Tensor:
         return torch.ones_like(s)
-
-    def kappa_ratio(self, s: Tensor) -> None:
-        return None
 
 
 class PseudoHuber(Penalty):
@@ -99,6 +100,8 @@ class Welsch(Penalty):
 
 
 class TruncatedQuadratic(Penalty):
+    bends = False
+
     def phi(self, s: Tensor) -> Tensor:
         return s.clamp(max=1) / 2
 
@@ -106,9 +109,6 @@ class TruncatedQuadratic(Penalty):
         # With no point within α, the way on is to the nearest.
         reach = s.amin(-1, keepdim=True).clamp(min=1)
         return torch.le(s, reach, out=torch.empty_like(s))
-
-    def kappa_ratio(self, s: Tensor) -> None:
-        return None
 
 
 PENALTIES: dict[str, Penalty] = {

@@ -13,9 +13,6 @@ from torch import Tensor
 
 from ddn_apps.layers.pooling.penalties import Penalty
 
-Rows = Tensor | slice
-EVERY = slice(None)
-
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(2, keepdim=True)
@@ -30,11 +27,15 @@ def rows_where(mask: Tensor) -> Tensor:
     return mask.flatten().nonzero().flatten()
 
 
+def _at(values: Tensor, rows: Tensor | None) -> Tensor:
+    return values if rows is None else values[rows]
+
+
 @dataclass(frozen=True)
 class Sets:
-    """Points `x (b, m, n)` with `weights (b, 1, n)` and `alpha (b, 1, 1)`; padding holds zeros.
+    """Points `x (b, m, n)` with `weights (b, 1, n)` that sum to 1, and `alpha (b, 1, 1)`.
 
-    Each product forms the differences xᵢ − y first, so nothing cancels.
+    Padding holds zeros. Each product forms the differences xᵢ − y first, so nothing cancels.
     """
 
     x: Tensor
@@ -50,7 +51,11 @@ class Sets:
         if len(rows) == len(self.x):
             return self
         weights = None if self.weights is None else self.weights[rows]
-        x = self.x.index_select(0, rows) if self.x.is_contiguous() else self.x.mT[rows].mT
+        x = (
+            self.x.index_select(0, rows)
+            if self.x.is_contiguous()
+            else self.x.mT.index_select(0, rows).mT
+        )
         return replace(self, x=x, weights=weights, alpha=self.alpha[rows])
 
     def in_float64(self) -> "Sets":
@@ -63,7 +68,8 @@ class Sets:
         """sᵢ = ‖xᵢ − y‖² / α²."""
         if y.shape[1] > 1:
             return torch.cat([self.distances(centre) for centre in y.split(1, dim=1)], 1)
-        squares = ((self.x - y.mT) / self.alpha).square()
+        offsets = (self.x - y.mT).div_(self.alpha)
+        squares = offsets * offsets
         return squares if self.x.shape[1] == 1 else squares.sum(1, keepdim=True)
 
     def combine(self, c: Tensor, y: Tensor) -> Tensor:
@@ -82,30 +88,44 @@ class Sets:
     def mean(self) -> Tensor:
         if self.weights is None:
             return self.x.mean(2).unsqueeze(1)
-        return (self.weights / self.weights.sum(2, keepdim=True)) @ self.x.mT
+        return self.weights @ self.x.mT
 
     def points(self, index: Tensor) -> Tensor:
         """The points `(b, k, m)` at `index (b, 1, k)`."""
-        batch = torch.arange(len(index), device=index.device)
-        return self.x.mT[batch[:, None], index[:, 0]]
+        if self.x.stride(1) == 1:
+            return self.x.mT.gather(1, index.mT.expand(-1, -1, self.x.shape[1]))
+        return self.x.gather(2, index.expand(-1, self.x.shape[1], -1)).mT.contiguous()
 
-    def influence(self, s: Tensor, rows: Rows = EVERY) -> Tensor:
-        """pᵢκ₁ᵢ, normalised to sum to 1."""
-        if self.weights is None:
-            pull = self.penalty.kappa1(s)
-        else:
-            pull = self.weights[rows] * self.penalty.kappa1(self.padding_last(s, rows))
+    def influence(self, s: Tensor, rows: Tensor | None = None) -> Tensor:
+        """pᵢκ₁ᵢ, normalised to sum to 1. With `rows`, `s` is for those sets alone."""
+        pull = self.penalty.kappa1(self.padding_last(s, rows))
+        if self.weights is not None:
+            pull = pull * _at(self.weights, rows)
         return pull / pull.sum(2, keepdim=True)
 
-    def objective(self, s: Tensor) -> Tensor:
-        phi = self.penalty.phi(s)
-        return phi.sum(2, keepdim=True) if self.weights is None else dot(self.weights, phi)
+    def weigh(self, s: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The influence, and the radius: the mean distance to the points, weighted by it."""
+        influence = self.influence(s, rows)
+        with torch.no_grad():
+            radius = s.sqrt().mul_(influence).sum(2, keepdim=True).mul_(_at(self.alpha, rows))
+        return influence, radius
 
-    def padding_last(self, s: Tensor, rows: Rows = EVERY) -> Tensor:
+    def curvature(self, s: Tensor, influence: Tensor, along: Tensor) -> Tensor:
+        """eᵀHe / Σ pᵢκ₁ᵢ for a unit vector e, given `along` = eᵀ(xᵢ − y) / α."""
+        bending = (self.penalty.kappa_ratio(s) * along).mul_(along).mul_(influence)
+        return bending.sum(2, keepdim=True).add_(1)
+
+    def objective(self, s: Tensor) -> Tensor:
+        return self.average(self.penalty.phi(s))
+
+    def average(self, values: Tensor) -> Tensor:
+        return values.mean(2, keepdim=True) if self.weights is None else dot(self.weights, values)
+
+    def padding_last(self, s: Tensor, rows: Tensor | None = None) -> Tensor:
         """Move padding out to the farthest distance, so that it is never the nearest point."""
         if self.weights is None:
             return s
-        return torch.addcmul(s, self._padding[rows], s.detach().amax(2, keepdim=True))
+        return torch.addcmul(s, _at(self._padding, rows), s.detach().amax(2, keepdim=True))
 
     @cached_property
     def _padding(self) -> Tensor:
@@ -151,7 +171,12 @@ class ExpandedSets(Sets):
         # The norm needs no temporary, but is several times slower across strides.
         if self.x.stride(1) == 1:
             return norm(self._transposed).mT.square()
-        return self.x.square().sum(1, keepdim=True)
+        # Adding up blocks of channels keeps the temporary small.
+        first, *others = self.x.chunk(min(8, 1 + self.x.numel() // 2**19), dim=1)
+        squares = first * first
+        for block in others:
+            squares[:, : block.shape[1]].addcmul_(block, block)
+        return squares.sum(1, keepdim=True)
 
 
 def make_sets(
@@ -170,6 +195,7 @@ def make_sets(
         largest = weights.detach().amax(2, keepdim=True)
         empty = largest == 0
         weights = (weights / (largest + empty)).masked_fill(empty, 1)
+        weights = weights / weights.sum(2, keepdim=True)
     if channelwise:
         _, m, n = x.shape
         x, alpha = x.reshape(-1, 1, n), alpha.repeat_interleave(m, 0)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.pooling.descent import Iterate, curvature_along, descend
-from ddn_apps.layers.pooling.sets import Sets, dot, norm, rows_where
+from ddn_apps.layers.pooling.descent import descend
+from ddn_apps.layers.pooling.iterate import Iterate
+from ddn_apps.layers.pooling.sets import Sets, norm, rows_where
 from ddn_apps.layers.pooling.starts import search
 
 MAX_ITER = 1000
@@ -36,8 +37,8 @@ def minimise(sets: Sets, tol: float | None, max_iter: int | None) -> Minimum:
     else:
         careful_tol = tol
 
-    fast = partial(descend, tol=tol, max_iter=min(max_iter, FAST_MAX_ITER), accelerate=True)
-    at, iterations = search(sets, fast)
+    fast = partial(descend, max_iter=min(max_iter, FAST_MAX_ITER), accelerate=True)
+    at, iterations = search(sets, fast, tol)
     careful = ~_is_resolved(sets, at)
     if max_iter > FAST_MAX_ITER:
         careful |= at.active
@@ -45,8 +46,8 @@ def minimise(sets: Sets, tol: float | None, max_iter: int | None) -> Minimum:
 
     if careful.any():
         rows = rows_where(careful)
-        slow = partial(descend, tol=careful_tol, max_iter=max_iter, accelerate=True)
-        again, more = search(sets.take(rows).in_float64(), slow)
+        slow = partial(descend, max_iter=max_iter, accelerate=True)
+        again, more = search(sets.take(rows).in_float64(), slow, careful_tol)
         y = y.to(again.y.dtype)
         # A radius that is not finite is the trace of an overflow.
         y[rows] = torch.where(again.radius.isfinite(), again.y + again.step, torch.nan)
@@ -59,10 +60,16 @@ def minimise(sets: Sets, tol: float | None, max_iter: int | None) -> Minimum:
 def _is_resolved(sets: Sets, at: Iterate) -> Tensor:
     """Whether cancellation, overflow, underflow and flatness all left the answer alone."""
     nearest = sets.padding_last(at.s).amin(2, keepdim=True)
-    detail = torch.minimum(at.radius, nearest.clamp_(min=1).sqrt_().mul_(sets.alpha))
-    near_origin = norm(at.y) <= sets.max_offset * detail
-    in_range = (at.radius < 1e15) & (sets.alpha > 1e-12)
-    return near_origin & in_range & (_least_curvature(sets, at) > MIN_CURVATURE)
+    detail = torch.minimum(at.radius, nearest.clamp_min_(1).sqrt_().mul_(sets.alpha))
+    resolved = norm(at.y) <= detail.mul_(sets.max_offset)
+    resolved &= (at.radius < 1e15) & (sets.alpha > 1e-12)
+    if not sets.penalty.convex:
+        # Points this remote are a blur, in which a better minimum could hide.
+        remote = (at.s > 1e5).to(at.s.dtype)
+        resolved &= sets.average(remote) < 0.3
+    if sets.penalty.bends:
+        resolved &= _least_curvature(sets, at) > MIN_CURVATURE
+    return resolved
 
 
 def _least_curvature(sets: Sets, at: Iterate) -> Tensor:
@@ -71,14 +78,13 @@ def _least_curvature(sets: Sets, at: Iterate) -> Tensor:
     A convex objective is flat only where the points lie on a line through y, all of them beyond
     α. Steps along that line are too small to notice, but any of the points shows its direction.
     """
-    ratio = sets.penalty.kappa_ratio(at.s) if sets.penalty.convex else None
-    if ratio is None:
-        return at.curvature.masked_fill(~at.crawling, 1)
-    bending = ratio * at.s * at.influence
-    bound = 1 + bending.sum(2, keepdim=True)  # all the bending in one direction
+    if not sets.penalty.convex:
+        return at.curvature
+    bending = (sets.penalty.kappa_ratio(at.s) * at.s).mul_(at.influence)
+    bound = bending.sum(2, keepdim=True).add_(1)  # all the bending in one direction
     if sets.x.shape[1] == 1 or (bound > MIN_CURVATURE).all():
         return bound
     line = sets.points(bending.argmin(2, keepdim=True)) - at.y
-    along = sets.project(line / (dot(line, line).sqrt() * sets.alpha), at.y)
-    probed = curvature_along(sets, at.s, at.influence, along)
+    along = sets.project(line / (norm(line) * sets.alpha), at.y)
+    probed = sets.curvature(at.s, at.influence, along)
     return torch.fmax(bound, torch.minimum(probed, at.curvature))

@@ -8,14 +8,15 @@ from torch import Tensor
 from ddn_apps.layers.pooling.descent import Iterate
 from ddn_apps.layers.pooling.sets import Sets, norm, rows_where
 
-Descent = Callable[[Sets, Tensor], tuple[Iterate, int]]
+Descent = Callable[[Sets, Tensor, float], tuple[Iterate, int]]
 
-CANDIDATES = 6
+CANDIDATES = 4
+ROUGH_TOL = 3e-2  # enough to tell which of two minima is lower
 
 
-def search(sets: Sets, descend: Descent) -> tuple[Iterate, int]:
+def search(sets: Sets, descend: Descent, tol: float) -> tuple[Iterate, int]:
     """Descend from each start, and keep the lower minimum."""
-    best, iterations = descend(sets, sets.mean())
+    best, iterations = descend(sets, sets.mean(), tol)
     if sets.penalty.convex:
         return best, iterations
 
@@ -29,10 +30,13 @@ def search(sets: Sets, descend: Descent) -> tuple[Iterate, int]:
     if len(rows) == 0:
         return best, iterations
 
-    contested = sets.take(rows)
-    other, more = descend(contested, rival[rows])
-    wins = rows_where(contested.objective(other.s.detach()) < to_beat[rows])
-    return best.put(rows[wins], other.take(wins)), max(iterations, more)
+    sets = sets.take(rows)
+    rough, scouting = descend(sets, rival[rows], max(tol, ROUGH_TOL))
+    wins = rows_where(sets.objective(rough.s) < to_beat[rows])
+    if len(wins) == 0:
+        return best, iterations
+    better, polishing = descend(sets.take(wins), rough.y[wins], tol)
+    return best.put(rows[wins], better), max(iterations, scouting, polishing)
 
 
 def quantile_index(weights: Tensor, levels: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def unroll(
     if known.careful.any():
         sets = sets.in_float64()
     tol = default_tol(sets.x.dtype) if options.tol is None else options.tol
-    plain = partial(descend, tol=tol, max_iter=options.max_iter or MAX_ITER, accelerate=False)
-    at, iterations = search(sets, plain)
+    plain = partial(descend, max_iter=options.max_iter or MAX_ITER, accelerate=False)
+    at, iterations = search(sets, plain, tol)
     influence = at.influence.detach()
     return Minimum(at.y + at.step, at.s, influence, ~at.active, known.careful, iterations)
