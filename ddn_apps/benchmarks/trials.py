@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from random import Random
 from statistics import median
 from time import perf_counter
 from typing import NamedTuple
@@ -190,8 +191,8 @@ def _take_turns(
         for round_ in range(effort.most_rounds):
             if round_ >= effort.fewest_rounds and perf_counter() > deadline:
                 break
-            first = round_ % len(names)  # each goes first in its turn
-            for name in names[first:] + names[:first]:
+            # In a fixed order, one would always inherit a heavy neighbour's cold caches.
+            for name in Random(round_).sample(names, len(names)):
                 contender = contenders[name]
                 forward, backward = measure_time(contender.layer, Arguments((contender.x,), {}))
                 results[name].forward_ms.append(forward)

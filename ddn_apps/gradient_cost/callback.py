@@ -86,7 +86,7 @@ class GradientCost(Callback):
             steps = range(
                 trainer.global_step, trainer.global_step + max(len(trainer.optimizers), 1)
             )
-            if not any(map(self._is_timed, steps)):
+            if not self.layers or not any(map(self._is_timed, steps)):
                 return
             self._start_step(trainer, pl_module, replay=any(map(self._is_replayed, steps)))
         for recorder in self._recorders.values():

@@ -28,12 +28,15 @@ def test_rows_give_the_known_cost_of_each_contender(monkeypatch):
     assert fast["gradient_error"] is None and slow["time_ratio_to"] == "fast"
 
 
-@pytest.mark.parametrize(("seconds", "rounds"), [(0, "abc bca"), (1e6, "abc bca cab abc")])
+@pytest.mark.parametrize(("seconds", "rounds"), [(0, 5), (1e6, 9)])
 def test_contenders_warm_up_and_then_take_turns(seconds, rounds):
     calls = []
     contenders = {name: Contender(lambda x, n=name: calls.append(n) or 2 * x, X) for name in "abc"}
-    run(contenders, (2, 4, seconds))
-    assert "".join(calls) == "aabbcc" + rounds.replace(" ", "")
+    run(contenders, (5, 9, seconds))
+    warm_up, turns = "".join(calls[:6]), "".join(calls[6:])
+    assert warm_up == "aabbcc"
+    assert [set(turns[at : at + 3]) for at in range(0, len(turns), 3)] == [set("abc")] * rounds
+    assert all(pair in turns for pair in ("ab", "ba", "ac", "ca", "bc", "cb"))
 
 
 def test_a_slow_spell_of_the_machine_cancels_in_the_ratio():
