@@ -45,12 +45,11 @@ def conjugate_gradients(
         direction, last_energy = torch.where(active, descent, 0.0), energy
 
         image = matvec(direction)
-        step = energy / _dot(direction, image)
-        active = active & (step > 0) & (step < torch.inf)
-        solution = torch.where(active, torch.addcmul(solution, step, direction), solution)
-        residual = torch.where(active, torch.addcmul(residual, step, image, value=-1), residual)
+        step = (energy / _dot(direction, image)).nan_to_num_(0.0, 0.0, 0.0).relu_()
+        solution.addcmul_(step, direction)
+        residual.addcmul_(step, image, value=-1)
         square = _dot(residual, residual)
-        active = active & (square > goal)
+        active = (square > goal).logical_and_(step)
 
     return solution * scale, (square <= goal).squeeze(-1)
 

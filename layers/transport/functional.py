@@ -1,29 +1,19 @@
-"""`optimal_transport` and `partial_assignment`: check the arguments and pose the problem."""
-
-import math
-from functools import partial
-from numbers import Real
+"""`optimal_transport` and `partial_assignment`: pose the problem and shape the answer."""
 
 import torch
 from torch import Tensor
 
 from ddn_apps.layers.checks import (
-    check_entries,
-    check_floating,
-    check_name,
-    check_stopping,
-    describe,
-    non_negative_weights,
     positive_per_sample,
     warn_unless_converged,
 )
 from ddn_apps.layers.precision import autocast_off, upcast
-from ddn_apps.layers.transport.node import TransportNode
+from ddn_apps.layers.transport import arguments
+from ddn_apps.layers.transport.node import TransportNode, deferred_log_plan
 from ddn_apps.layers.transport.plain import unrolled_sweeps
 from ddn_apps.layers.transport.problem import Problem
 from ddn_apps.layers.transport.solution import TransportSolution
 
-BACKWARD_METHODS = ("auto", "cg", "block", "full", "approx", "unrolled")
 MAX_ITER = 10_000  # the solvers notice by themselves when they stall, long before this
 MAX_UNROLLED = 300
 UNROLLED_BYTES = 2**30  # by default, unrolling also stops before it keeps this much
@@ -53,11 +43,11 @@ def optimal_transport(
             exactly `max_iter` plain sweeps are run, and nothing warns.
         max_iter: bound on sweeps and Newton steps together.
     """
-    batched = _batched(cost)
-    rows, columns = _masses("r", r, batched, 1), _masses("c", c, batched, 2)
+    batched = arguments.batched(cost)
+    rows, columns = arguments.masses("r", r, batched, 1), arguments.masses("c", c, batched, 2)
     if r is not None or c is not None:
-        batched = _without_padding(batched, rows, columns)
-    _check_cost(cost, batched)
+        batched = arguments.without_padding(batched, rows, columns)
+    arguments.check_cost(cost, batched)
     return _transport(cost, batched, rows, columns, None, gamma, backward, tol, max_iter)
 
 
@@ -82,28 +72,23 @@ def partial_assignment(
         row_mask: `(b, m)` or `(m,)`, True for real points.
         col_mask: likewise for the columns. The other arguments are `optimal_transport`'s.
     """
-    batched = _batched(cost)
-    rows, columns = _mask("row_mask", row_mask, batched, 1), _mask("col_mask", col_mask, batched, 2)
+    batched = arguments.batched(cost)
+    rows, columns = (
+        arguments.mask("row_mask", row_mask, batched, 1),
+        arguments.mask("col_mask", col_mask, batched, 2),
+    )
     batch, m, n = batched.shape
-    bins = _dustbin(dustbin, batched)
+    bins = arguments.dustbin_cost(dustbin, batched)
     batched = torch.cat([batched, bins.expand(batch, m, 1)], 2)
     batched = torch.cat([batched, bins.expand(batch, 1, n + 1)], 1)
     # Each dustbin has room for all the points of the other set.
     r = torch.cat([rows, columns.sum(2, keepdim=True)], 2)
     c = torch.cat([columns, rows.sum(2, keepdim=True)], 2)
     if row_mask is not None or col_mask is not None:
-        batched = _without_padding(batched, r, c)
-    _check_cost(cost, batched)
+        batched = arguments.without_padding(batched, r, c)
+    arguments.check_cost(cost, batched)
     mass = r.sum(2, keepdim=True)
     return _transport(cost, batched, r, c, mass, gamma, backward, tol, max_iter)
-
-
-def check_options(backward: str, tol: float | None, max_iter: int | None) -> None:
-    """Check the arguments that choose the method."""
-    check_name("backward", backward, BACKWARD_METHODS)
-    check_stopping(tol, max_iter)
-    if tol == 0 and max_iter is None:
-        raise ValueError("tol=0 runs exactly max_iter sweeps, so max_iter is needed; got None")
 
 
 def _transport(
@@ -118,11 +103,11 @@ def _transport(
     max_iter: int | None,
 ) -> TransportSolution:
     """Solve a checked batch, for plans that sum to `mass` and have the dtype and rank of `like`."""
-    check_options(backward, tol, max_iter)
+    arguments.check_options(backward, tol, max_iter)
     if tol is None:
         tol = 1e-12 if cost.dtype == torch.float64 else 1e-5
     gamma = positive_per_sample("gamma", gamma, r)[:, None, None]
-    problem = Problem(cost, *_normalised(r, c), gamma)
+    problem = Problem(cost, *arguments.normalised(r, c), gamma)
 
     with autocast_off(cost.device):
         if cost.numel() == 0:
@@ -137,7 +122,7 @@ def _transport(
         else:
             outputs = TransportNode.apply(*problem, backward, tol, max_iter or MAX_ITER)
             plan, link, a, b, error, iterations = outputs
-            logarithm = partial(_log_plan, link, cost, _version(cost), gamma.detach().clone(), a, b)
+            logarithm = deferred_log_plan(link, cost, gamma, a, b)
 
     converged = error <= tol
     if tol > 0:
@@ -159,74 +144,3 @@ def _transport(
     return TransportSolution(
         shaped(plan.to(like.dtype)), shaped(converged), shaped(error), iterations, scaled_logarithm
     )
-
-
-def _log_plan(
-    link: Tensor, cost: Tensor, version: int, gamma: Tensor, a: Tensor, b: Tensor
-) -> Tensor:
-    if _version(cost) != version:
-        raise RuntimeError("cost was changed in place before log_plan was first read")
-    with torch.no_grad():
-        values = torch.addcmul(a.mT, cost, gamma, value=-1).add_(b).to(link.dtype)
-    return link + values
-
-
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
-
-
-def _batched(cost: Tensor) -> Tensor:
-    check_floating("cost", cost)
-    if cost.ndim not in (2, 3):
-        raise ValueError(f"cost must have shape (b, m, n) or (m, n); got {describe(cost)}")
-    return cost if cost.ndim == 3 else cost[None]
-
-
-def _masses(name: str, masses: Tensor | None, cost: Tensor, axis: int) -> Tensor:
-    """Checked masses `(b, 1, k)`, in float64, for the given axis of the cost."""
-    batch, size = len(cost), cost.shape[axis]
-    one = cost.new_ones((), dtype=torch.float64)
-    if masses is None:
-        return one.expand(batch, 1, size)
-    masses = non_negative_weights(name, masses, [(batch, size), (size,)], one)
-    if masses.requires_grad:
-        masses = masses.masked_fill(masses == 0, 0.0)  # padding gets no gradient
-    return masses.expand(batch, size).unsqueeze(1)
-
-
-def _mask(name: str, mask: Tensor | None, cost: Tensor, axis: int) -> Tensor:
-    if mask is not None and not (isinstance(mask, Tensor) and mask.dtype == torch.bool):
-        raise ValueError(f"{name} must be a bool tensor; got {describe(mask)}")
-    return _masses(name, mask, cost, axis)
-
-
-def _dustbin(dustbin: float | Tensor, cost: Tensor) -> Tensor:
-    """The checked dustbin cost, `(b, 1, 1)` or `(1, 1, 1)`."""
-    if isinstance(dustbin, Real) and not isinstance(dustbin, bool):
-        dustbin = torch.tensor(float(dustbin), dtype=torch.float64)
-    if not isinstance(dustbin, Tensor) or dustbin.shape not in ((), (len(cost),)):
-        wanted = f"a number or a tensor of shape () or ({len(cost)},)"
-        raise ValueError(f"dustbin must be {wanted}; got {describe(dustbin)}")
-    check_entries("dustbin", dustbin, dustbin.isfinite(), "finite")
-    return dustbin.to(cost.device, upcast(cost[:0]).dtype).reshape(-1, 1, 1)
-
-
-def _without_padding(cost: Tensor, r: Tensor, c: Tensor) -> Tensor:
-    """Forbid every pair in the padding, whatever it holds."""
-    if r.all() and c.all():
-        return cost
-    return cost.masked_fill(r.mT == 0, math.inf).masked_fill_(c == 0, math.inf)
-
-
-def _check_cost(given: Tensor, cost: Tensor) -> None:
-    """Refuse NaN and −inf in `cost`, and name their place in the tensor that was `given`."""
-    if cost.numel() and not cost.detach().amin() > -math.inf:
-        valid = (cost > -math.inf)[:, : given.shape[-2], : given.shape[-1]]
-        check_entries("cost", given, valid.reshape(given.shape), "finite or +inf")
-
-
-def _normalised(r: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-    """Masses that sum to one, or zeros on both sides if either set is empty."""
-    r_total, c_total = r.sum(2, keepdim=True), c.sum(2, keepdim=True)
-    empty = (r_total == 0) | (c_total == 0)
-    return r / r_total.masked_fill(empty, math.inf), c / c_total.masked_fill(empty, math.inf)

@@ -4,16 +4,48 @@ It is the Laplacian of a graph on the columns, in which two columns are linked b
 rows that they share. Near a permutation those links are tiny.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.transport.problem import reciprocal
+from ddn_apps.layers.transport.problem import FLUSH, reciprocal
 
 # A link weaker than this share of its neighbours is lost in float64 rounding.
-RIDGE = 1e-12
+RIDGE = 1e-13
 
 # A column is well linked if it gets this share of what the plan rcᵀ would send it.
 STRONG_LINK = 1e-2
+
+
+class RowShares(NamedTuple):
+    """A matrix as `shares (b, m, n)`, whose rows sum to one, times `total · 2^largest (b, m, 1)`.
+
+    `heaviest (b, m, 1)` is the column of each row's largest entry.
+    """
+
+    shares: Tensor
+    heaviest: Tensor
+    largest: Tensor
+    total: Tensor
+
+
+def row_shares_(exponent: Tensor) -> RowShares:
+    """Normalise the rows of 2^exponent, whose maxima are taken out of `exponent` in place."""
+    largest, heaviest = exponent.max(2, keepdim=True)
+    exponent -= largest.nan_to_num(neginf=0.0)
+    shares = torch.threshold_(exponent.exp2(), FLUSH[exponent.dtype], 0.0)
+    total = shares.sum(2, keepdim=True)
+    return RowShares(shares.mul_(reciprocal(total)), heaviest, largest, total)
+
+
+def zero_row_sums_(matrix: Tensor, heaviest: Tensor) -> Tensor:
+    """Replace each row's heaviest entry by minus the sum of the others.
+
+    Where the row should sum to zero, that entry is otherwise all rounding error.
+    """
+    matrix.scatter_(2, heaviest, 0.0)
+    return matrix.scatter_(2, heaviest, matrix.sum(2, keepdim=True).neg_())
 
 
 def column_links(plan: Tensor, shares: Tensor) -> Tensor:
@@ -31,10 +63,14 @@ def solve_laplacian_(links: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
     """
     matrix = links.neg_()
     matrix.diagonal(dim1=1, dim2=2).copy_(diagonal.masked_fill(diagonal == 0, 1.0).squeeze(1))
-    upper, _ = torch.linalg.cholesky_ex(matrix.mT, upper=True)
+    return solve_definite(matrix, rhs)[0]
+
+
+def solve_definite(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve by Cholesky for `x (b, 1, n)`, and say `(b,)` whether the factorisation succeeded."""
+    upper, failure = torch.linalg.cholesky_ex(matrix.mT, upper=True)
     half = torch.linalg.solve_triangular(upper.mT, rhs.mT, upper=False)
-    solution: Tensor = torch.linalg.solve_triangular(upper, half, upper=True)
-    return solution.mT
+    return torch.linalg.solve_triangular(upper, half, upper=True).mT, failure == 0
 
 
 def well_linked(plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from ddn_apps.layers.base import SolverLayer
 from ddn_apps.layers.checks import check_positive, describe
+from ddn_apps.layers.transport.arguments import check_options
 from ddn_apps.layers.transport.functional import (
-    check_options,
     optimal_transport,
     partial_assignment,
 )

@@ -1,5 +1,6 @@
 """The autograd function that joins the solver to the backward pass."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ class TransportNode(torch.autograd.Function):
     """Takes the fields of a `Problem`, and keeps only the cost and the potentials for backward.
 
     The second output stands in for log P: zeros that take no memory, through which its gradient
-    arrives. Whoever wants log P adds the values.
+    arrives. `deferred_log_plan` adds the values.
     """
 
     @staticmethod
@@ -51,13 +52,34 @@ class TransportNode(torch.autograd.Function):
         d_cost = system.cost.new_empty(cost.shape)
         d_r, d_c, d_gamma = torch.empty_like(a), torch.empty_like(b), torch.zeros_like(gamma)
         solved = torch.empty_like(mild)
-        for group in groups(cost):
-            part, w = system.select(group), d_cost[group]
-            d_r[group], d_c[group], solved[group] = adjoint(part, mild[group], ctx.backward, w)
-            if ctx.needs_input_grad[3]:
-                weighted_cost = part.cost.nan_to_num(posinf=0.0).mul_(w)
-                d_gamma[group] = -weighted_cost.sum((1, 2), keepdim=True)
-            w *= -part.gamma.to(w.dtype)
+        with torch.inference_mode():
+            for group in groups(cost):
+                part, w = system.select(group).without_forbidden(), d_cost[group]
+                d_r[group], d_c[group], solved[group] = adjoint(part, mild[group], ctx.backward, w)
+                if ctx.needs_input_grad[3]:
+                    weighted_cost = part.cost.nan_to_num(posinf=0.0).mul_(w)
+                    d_gamma[group] = -weighted_cost.sum((1, 2), keepdim=True)
+                w *= -part.gamma.to(w.dtype)
         advice = "the loss reads log_plan across links too weak for float64; lower gamma"
         warn_unless_converged("the gradient of optimal transport", solved, advice)
         return d_cost, d_r, d_c, d_gamma, None, None, None
+
+
+def deferred_log_plan(
+    link: Tensor, cost: Tensor, gamma: Tensor, a: Tensor, b: Tensor
+) -> Callable[[], Tensor]:
+    """A function that computes log P from the node's outputs, should anyone ask for it."""
+    gamma, version = gamma.detach().clone(), _version(cost)
+
+    def log_plan() -> Tensor:
+        if _version(cost) != version:
+            raise RuntimeError("cost was changed in place before log_plan was first read")
+        with torch.no_grad():
+            values = torch.addcmul(a.mT, cost, gamma, value=-1).add_(b).to(link.dtype)
+        return link + values
+
+    return log_plan
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version

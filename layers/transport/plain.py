@@ -1,4 +1,4 @@
-"""Plain Sinkhorn sweeps, rows first, as the paper's experiments and fixed-iteration matchers run."""
+"""Plain Sinkhorn sweeps, rows first, as in the paper's experiments and fixed-iteration matchers."""
 
 import torch
 from torch import Tensor
@@ -6,20 +6,24 @@ from torch import Tensor
 from ddn_apps.layers.transport.problem import Estimate, Problem, marginal_error, row_minima
 from ddn_apps.layers.transport.scaling import ScaledKernel
 
-CHECK_EVERY = 5  # sweeps between two looks at the error of an unrolled solve
+CHECK_EVERY = 10  # sweeps between two looks at the error of an unrolled solve
 
 
 def fixed_sweeps(problem: Problem, sweeps: int, out: Tensor) -> Estimate:
     """The plan after exactly `sweeps` sweeps, written to `out`."""
     kernel = ScaledKernel(problem, out)
     y = problem.c.log().neg_().nan_to_num_(posinf=0.0).to(out.dtype)  # v = 1
-    for _ in range(sweeps):
-        y = kernel.sweep(y)
-    estimate = kernel.finish(y, sweeps)
-    if estimate.mild.all():
+    estimate, precise = kernel.finish(kernel.sweep(y, sweeps)[:, -1:], sweeps)
+    if precise.all():
         return estimate
-    sharp = (~estimate.mild).nonzero()[:, 0]
-    return estimate.patch(sharp, _sweeps_on_potentials(problem.select(sharp), sweeps))
+
+    samples = (~precise).nonzero()[:, 0]
+    sharp = problem.select(samples)
+    if out.dtype == torch.float64:
+        return estimate.patch(samples, _sweeps_on_potentials(sharp, sweeps))
+    cost = sharp.cost.double()
+    wider = fixed_sweeps(sharp._replace(cost=cost), sweeps, torch.empty_like(cost))
+    return estimate.patch(samples, wider._replace(mild=precise[samples]))
 
 
 def _sweeps_on_potentials(problem: Problem, sweeps: int) -> Estimate:
@@ -41,7 +45,7 @@ def _or_no_mass(potentials: Tensor) -> Tensor:
 
 
 def unrolled_sweeps(problem: Problem, tol: float, max_iter: int) -> tuple[Tensor, Tensor, int]:
-    """Sweep under autograd, which keeps two matrices a sweep. Return log P, its error and the count."""
+    """Sweep under autograd, which keeps two matrices a sweep. Return log P, error and sweeps."""
     cost, r, c, gamma = problem
     # Finite, since a softmax over a padded row of −inf would be NaN.
     nothing = torch.finfo(cost.dtype).min / 16

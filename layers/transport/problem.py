@@ -38,7 +38,7 @@ class Problem(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A solver's answer: `plan = exp(aᵢ + bⱼ − γMᵢⱼ)`, with float64 potentials, −inf in the padding.
+    """A solver's answer: `plan = exp(aᵢ + bⱼ − γMᵢⱼ)`, for float64 potentials, −inf in padding.
 
     `error (b,)` is the L1 error in the marginals. `mild (b,)` marks the plans that are exact and
     well conditioned in the precision of the cost.
@@ -71,17 +71,6 @@ def gibbs_kernel(
     else:
         torch.addcmul((b * LOG2_E).to(cost.dtype), exponent, slope, out=exponent)
     return torch.threshold_(exponent.exp2_(), FLUSH[cost.dtype], 0.0)
-
-
-def row_shares_(exponent: Tensor) -> tuple[Tensor, Tensor]:
-    """The softmax of each row in base two, and its denominator `(b, m, 1)`.
-
-    Each row's maximum is subtracted from `exponent` in place. A row of −inf gives zeros.
-    """
-    exponent -= exponent.amax(2, keepdim=True).nan_to_num_(neginf=0.0)
-    shares = torch.threshold_(exponent.exp2(), FLUSH[exponent.dtype], 0.0)
-    totals = shares.sum(2, keepdim=True)
-    return shares.mul_(reciprocal(totals)), totals
 
 
 def row_minima(cost: Tensor) -> Tensor:

@@ -1,0 +1,105 @@
+"""Slow answers that share no code with the layer, and generated problems to ask them."""
+
+import mpmath
+import numpy as np
+import torch
+from scipy.special import logsumexp
+
+
+def reference_log_plan(cost, r, c, gamma):
+    """Newton's method on the full dual of one problem, backtracking, while γ doubles."""
+    cost, r, c = (np.asarray(x, dtype=np.float64) for x in (cost, r, c))
+    r, c = r / r.sum(), c / c.sum()
+    m = len(cost)
+    target = np.concatenate([r, c])
+    span = max(np.ptp(cost[np.isfinite(cost)]) * gamma, 1.0)
+    log_plan = np.log(np.outer(r, c)) - gamma / span * (cost - cost.min())
+
+    def residual(log_plan):
+        plan = np.exp(np.minimum(log_plan, 50))
+        return target - np.concatenate([plan.sum(1), plan.sum(0)]), plan
+
+    while True:
+        log_plan += np.log(r)[:, None] - logsumexp(log_plan, 1, keepdims=True)
+        log_plan += np.log(c) - logsumexp(log_plan, 0, keepdims=True)
+        for _ in range(60):
+            miss, plan = residual(log_plan)
+            if np.abs(miss).sum() < (2e-15 if span == 1 else 1e-9):
+                break
+            step = _solve(plan, miss)
+            step = (step[:m, None] + step[m:]) / max(1, np.abs(step).max() / 10)
+            for _ in range(20):
+                if np.abs(residual(log_plan + step)[0]).sum() < np.abs(miss).sum():
+                    log_plan += step
+                    break
+                step /= 2
+            else:
+                break
+        if span == 1:
+            assert np.abs(residual(log_plan)[0]).sum() < 1e-11
+            return log_plan
+        factor = min(2.0, span)
+        log_plan, span = log_plan * factor, span / factor
+
+
+def reference_gradient(log_plan, gamma, v=0.0, u=0.0):
+    """The cost's gradient, for gradients `v` of the plan and `u` of its logarithm."""
+    plan = np.exp(log_plan)
+    g = plan * np.asarray(v, dtype=np.float64) + np.asarray(u, dtype=np.float64)
+    x = _solve(plan, np.concatenate([g.sum(1), g.sum(0)]))
+    return -gamma * (g - plan * (x[: len(plan), None] + x[len(plan) :]))
+
+
+def _solve(plan, rhs):
+    sums = np.concatenate([plan.sum(1), plan.sum(0)])
+    matrix = np.diag(sums * (1 + 1e-14))
+    matrix[: len(plan), len(plan) :], matrix[len(plan) :, : len(plan)] = plan, plan.T
+    scale = sums**-0.5
+    return scale * np.linalg.solve(scale[:, None] * matrix * scale, scale * rhs)
+
+
+def generated_costs(kind, batch, m, n):
+    if kind == "random":
+        return torch.rand(batch, m, n)
+    if kind == "distances":
+        return torch.cdist(torch.rand(batch, m, 2), torch.rand(batch, n, 2)).square()
+    assert kind == "permutation"  # two noisy copies of points on a sphere, as a matcher learns
+    points = torch.randn(batch, max(m, n), 4)
+    x, y = (points[:, :k] + 0.1 * torch.randn(batch, k, 4) for k in (m, n))
+    x, y = (torch.nn.functional.normalize(z, dim=2) for z in (x, y))
+    return 2 - 2 * x @ y.mT
+
+
+def relative_error(found, expected, floor=0.0):
+    found, expected = found.detach().double(), torch.as_tensor(expected).detach().double()
+    return float((found - expected).norm() / expected.norm().clamp(min=floor))
+
+
+def high_precision_answer(cost, gamma, u):
+    """log P and the cost's gradient for a small square problem, in 150-digit arithmetic."""
+    n = len(cost)
+    with mpmath.workdps(150):
+        scores = np.array([[-mpmath.mpf(float(x)) for x in row] for row in cost]) * gamma
+        exp, log = np.vectorize(mpmath.exp), np.vectorize(mpmath.log)
+
+        def solve(plan, rhs):
+            matrix = np.block([[np.diag(plan.sum(1)), plan], [plan.T, np.diag(plan.sum(0))]])
+            x = mpmath.lu_solve(matrix[1:, 1:].tolist(), rhs[1:].tolist())
+            x = np.array([0, *x])
+            return x[:n, None] + x[n:]
+
+        log_plan = scores / 256
+        for _ in range(8):
+            log_plan = 2 * log_plan
+            log_plan -= log(n * exp(log_plan).sum(1, keepdims=True))
+            for _ in range(100):
+                plan = exp(log_plan)
+                step = solve(plan, mpmath.mpf(1) / n - np.concatenate([plan.sum(1), plan.sum(0)]))
+                size = np.abs(step).max()
+                log_plan += step / max(1, size / 2)
+                if size < 1e-6:
+                    break
+            assert size < 1e-6
+        plan, u = exp(log_plan), np.asarray(u, dtype=np.float64).astype(object)
+        w = u - plan * solve(plan, np.concatenate([u.sum(1), u.sum(0)]))
+        return log_plan.astype(float), -gamma * w.astype(float)

@@ -1,0 +1,217 @@
+"""The modules, and what transport promises as any layer does."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+from ddn_apps.layers import (
+    OptimalTransport,
+    PartialAssignment,
+    optimal_transport,
+    partial_assignment,
+)
+from tests.layers.transport.reference import generated_costs, relative_error
+
+IMPLICIT = ["auto", "cg", "block", "full", "approx"]
+COST = torch.rand(2, 3, 4)
+
+
+def value_and_gradient(layer, cost):
+    cost = cost.detach().requires_grad_()
+    value = layer(cost)
+    v = torch.arange(value.numel()).sin().view(value.shape).to(value)
+    return value.detach(), torch.autograd.grad(value, cost, v)[0]
+
+
+def saved_bytes(function):
+    storages = {}
+
+    def pack(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        function()
+    return sum(storages.values())
+
+
+def test_modules_give_the_functions_answers():
+    mask = torch.tensor([True, True, False])
+    assert_close(OptimalTransport(5.0)(COST, mask), optimal_transport(COST, mask, gamma=5.0).plan)
+    expected = partial_assignment(COST, 0.4, row_mask=mask, gamma=5.0).log_plan
+    assert_close(PartialAssignment(5.0, dustbin=0.4, log=True)(COST, mask), expected)
+
+
+@pytest.mark.parametrize("kind", [OptimalTransport, PartialAssignment])
+def test_options_are_read_and_the_verdict_kept_at_each_call(kind):
+    layer = kind(20.0)
+    layer(COST)
+    assert layer.last_converged.tolist() == [True, True]
+    layer.tol, layer.max_iter, layer.gamma = 0, 2, 30.0
+    assert_close(layer(COST), kind(30.0, tol=0, max_iter=2)(COST))
+    assert layer.last_iterations == 2 and not layer.last_converged.any()
+
+
+def test_learnt_gamma_stays_positive():
+    layer = PartialAssignment(2.0, learn_gamma=True)
+    assert layer.gamma.item() == pytest.approx(2.0)
+    (layer(COST)[:, :-1, :-1] * -COST).sum().backward()
+    assert layer.dustbin.grad != 0
+    layer.log_gamma.grad = layer.log_gamma.grad / layer.log_gamma.grad
+    torch.optim.SGD([layer.log_gamma], lr=10.0).step()
+    assert 0 < layer.gamma < 1e-3
+    assert not list(PartialAssignment(learn_dustbin=False).parameters())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("backward", ["auto", "approx", "unrolled"])
+def test_training_lowers_the_loss(backward, recwarn):
+    cost = torch.rand(4, 10, 10, requires_grad=True)
+    layer, optimiser = OptimalTransport(30.0, log=True, backward=backward), torch.optim.SGD([cost])
+    losses = []
+    for _ in range(10):
+        optimiser.zero_grad()
+        loss = -layer(cost).diagonal(dim1=1, dim2=2).sum()
+        loss.backward()
+        optimiser.step()
+        losses.append(loss.item())
+    assert losses[-1] < 0.7 * losses[0]
+
+
+@pytest.mark.parametrize("backward", IMPLICIT)
+def test_memory_is_small_and_does_not_grow(backward):
+    cost, mask = torch.rand(4, 12, 12, requires_grad=True), torch.arange(12) < 10
+    for kind in (OptimalTransport, PartialAssignment):
+        layers = [
+            kind(5.0, log=True, backward=backward, tol=0, max_iter=10),
+            kind(5.0, log=True, backward=backward, tol=0, max_iter=1000),
+            kind(1e3, log=True, backward=backward),
+        ]
+        (size,) = {saved_bytes(lambda layer=layer: layer(cost, mask, mask)) for layer in layers}
+        assert cost.nbytes <= size <= 2.1 * cost.nbytes
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("backward", ["auto", "unrolled"])
+@pytest.mark.parametrize("kind", [OptimalTransport, PartialAssignment])
+def test_half_precision_and_autocast(kind, backward, dtype):
+    layer, cost = kind(3.0, backward=backward), COST.to(dtype)
+    expected = value_and_gradient(layer, cost.float())
+    for found, exact in zip(value_and_gradient(layer, cost), expected, strict=True):
+        assert found.dtype == dtype and relative_error(found, exact) < 2e-2
+    with torch.autocast("cpu", dtype):
+        assert_close(layer(cost.float()), expected[0])
+
+
+@pytest.mark.parametrize("gamma", [2.0, 500.0])
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("kind", [OptimalTransport, PartialAssignment])
+def test_modes_and_copies(kind, log, gamma):
+    layer, cost, state = kind(gamma, learn_gamma=True, log=log), COST / 20, torch.get_rng_state()
+    expected = value_and_gradient(layer, cost)
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            assert_close(layer(cost.clone()), expected[0])
+            assert not torch.is_grad_enabled() and not layer(cost).requires_grad
+    twins = [
+        copy.deepcopy(layer),
+        pickle.loads(pickle.dumps(layer)),
+        lambda x: checkpoint(layer, x, use_reentrant=False),
+        lambda x: layer(x.mT.contiguous().mT),
+    ]
+    for twin in twins:
+        assert_close(value_and_gradient(twin, cost), expected)
+    assert torch.equal(cost, COST / 20) and torch.equal(state, torch.get_rng_state())
+
+
+def test_compile():
+    layer = PartialAssignment(5.0, log=True)
+
+    def model(cost):
+        return layer(2 * cost)[:, :-1, :-1] + optimal_transport(cost.square()).log_plan
+
+    compiled = torch.compile(model, backend="aot_eager")
+    assert_close(value_and_gradient(compiled, COST), value_and_gradient(model, COST))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_log_plan_is_differentiable_wherever_it_is_first_read(mode):
+    cost = COST.clone().requires_grad_()
+    solution = optimal_transport(cost)
+    with mode():
+        assert solution.log_plan.isfinite().all()
+    solution.log_plan[0, 0, 0].backward()
+    assert cost.grad[0, 0, 0] < 0
+
+
+def test_log_plan_refuses_a_cost_that_has_changed():
+    cost = COST.clone()
+    solution = optimal_transport(cost)
+    cost += 1
+    with pytest.raises(RuntimeError, match="changed in place"):
+        _ = solution.log_plan
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("gamma", [1.0, 1000.0])
+@pytest.mark.parametrize("backward", IMPLICIT)
+def test_a_non_finite_gradient_passes_through(backward, gamma, bad):
+    cost, v = torch.rand(2, 5, 6, requires_grad=True), torch.randn(2, 5, 6)
+    v[0, 1, 1] = bad
+    optimal_transport(cost, gamma=gamma, backward=backward).plan.backward(v)
+    assert not cost.grad[0].isfinite().all() and cost.grad[1].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"cost": torch.rand(3)}, r"cost .* \(3,\)"),
+        ({"cost": torch.ones(2, 2, dtype=torch.long)}, "cost .*int64"),
+        ({"cost": torch.tensor([[0, torch.nan]])}, r"cost .* nan at index \(0, 1\)"),
+        ({"cost": torch.tensor([[0, -torch.inf]])}, "cost .* -inf"),
+        ({"gamma": 0}, "gamma .* 0"),
+        ({"gamma": torch.tensor([1.0, -2.0])}, "gamma .* -2"),
+        ({"gamma": torch.ones(3)}, r"gamma .* \(3,\)"),
+        ({"backward": "exact"}, "backward .* 'exact'"),
+        ({"tol": -1}, "tol .* -1"),
+        ({"tol": 0}, "max_iter"),
+        ({"max_iter": 0}, "max_iter .* 0"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        optimal_transport(**{"cost": COST, **arguments})
+    with pytest.raises(ValueError, match=message):
+        partial_assignment(**{"cost": COST, "dustbin": 1.0, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: optimal_transport(COST, torch.ones(4)), r"r .* \(4,\)"),
+        (lambda: optimal_transport(COST, c=-torch.ones(4)), "c .* -1"),
+        (lambda: partial_assignment(COST, torch.nan), "dustbin .* nan"),
+        (lambda: partial_assignment(COST, torch.ones(3)), r"dustbin .* \(3,\)"),
+        (lambda: partial_assignment(COST, 1.0, row_mask=torch.ones(3)), "row_mask .*float32"),
+        (lambda: OptimalTransport(-1.0), "gamma .* -1"),
+        (lambda: OptimalTransport(backward="exact"), "backward .* 'exact'"),
+        (lambda: PartialAssignment(dustbin=torch.inf), "dustbin .* inf"),
+    ],
+)
+def test_bad_masses_dustbins_and_options(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("gamma", [5.0, 1000.0])
+@pytest.mark.parametrize("size", [20, 100])
+def test_cuda_agrees_with_the_cpu(size, gamma):
+    layer, cost = PartialAssignment(gamma), generated_costs("distances", 3, size, size)
+    expected = value_and_gradient(layer, cost)
+    for found, exact in zip(value_and_gradient(layer.cuda(), cost.cuda()), expected, strict=True):
+        assert found.is_cuda and relative_error(found.cpu(), exact) < 1e-2
