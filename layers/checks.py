@@ -16,6 +16,10 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped short of its tolerance."""
 
 
+class NonFiniteError(ValueError):
+    """An argument held NaN or an infinity, as it does when training has diverged."""
+
+
 def describe(value: object) -> str:
     """Say what an argument held, without printing a whole tensor."""
     if isinstance(value, Tensor):
@@ -40,7 +44,9 @@ def check_entries(name: str, values: Tensor, valid: Tensor, requirement: str) ->
     if not valid.all():
         index = tuple((~valid).nonzero()[0].tolist())
         place = f" at index {index}" if index else ""
-        raise ValueError(f"{name} must be {requirement}; got {values[index].item()}{place}")
+        found = values[index].item()
+        kind = ValueError if math.isfinite(found) else NonFiniteError
+        raise kind(f"{name} must be {requirement}; got {found}{place}")
 
 
 def check_positive(name: str, value: object) -> None:
