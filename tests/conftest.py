@@ -6,7 +6,10 @@ from hypothesis import settings
 
 # Set before torch or wandb is imported, and inherited by the processes that tests start.
 os.environ.update(
-    OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo", WANDB_ERROR_REPORTING="false", WANDB_MODE="disabled"
+    OMP_NUM_THREADS="1",
+    GLOO_SOCKET_IFNAME="lo",
+    WANDB_ERROR_REPORTING="false",
+    WANDB_MODE="disabled",
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -150,7 +150,10 @@ def complete_splits(
 
     `groups` names the stratum of each training item. A validation folder with no test folder
     serves as the test set, so that the test figure is on the data that the user set aside.
+    A `test_fraction` of 1 tests on everything.
     """
+    if test_fraction == 1:
+        return [], [], [item for items in found.values() for item in items]
     splits = dict(found)
     if "test" not in splits and "val" in splits:
         splits["test"] = splits.pop("val")

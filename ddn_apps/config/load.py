@@ -19,6 +19,10 @@ LAYERS = ("pool", "matcher")
 SECTIONS = {key.partition(".")[0] for key in RULES if "." in key}
 # Anything else would change what a resumed run learns.
 RESUMABLE = ("resume", "data.root", "data.num_workers", "trainer.", "grad_cost.", "wandb.mode")
+HARDWARE = {
+    f"trainer.{name}"
+    for name in ("accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm")
+}
 
 
 def load_config(arguments: Sequence[str]) -> Config:
@@ -44,6 +48,19 @@ def merge(*layers: Settings) -> Config:
     config = _to_config(task, settings)
     _check_together(config)
     return config
+
+
+def for_evaluation(saved: dict[str, Any], overrides: Settings) -> Config:
+    """A trained run's config, on one device of this machine unless the overrides say otherwise."""
+    settings = {k: v for k, v in sources.flatten(saved).items() if k not in HARDWARE}
+    if "experiment" in overrides:  # other data for the same model
+        name = sources.shipped("experiment", overrides["experiment"])["data.name"]
+        if TASK_OF_DATA[name] != saved["task"]:
+            raise UserError(f"experiment={name}: this run's task is {saved['task']}.")
+        if name != settings["data.name"]:
+            settings |= {"data.name": name, "data.root": None, "data.test_size": None}
+        overrides = {key: value for key, value in overrides.items() if key != "experiment"}
+    return merge(settings, overrides)
 
 
 def to_dict(config: Config) -> dict[str, Any]:

@@ -18,7 +18,7 @@ PRECISIONS = ("32", "32-true", "64", "64-true", "16", "16-mixed", "bf16", "bf16-
 positive = number("(0, inf)")
 non_negative = number("[0, inf)")
 fraction = number("[0, 1)")
-outlier_kind = one_of("uniform", "cluster", "distant")
+stray_kind = one_of("uniform", "cluster", "distant")
 seed_number = whole(0, 2**32 - 1)
 
 
@@ -42,17 +42,17 @@ class Data:
     train_size: int | None = setting(None, optional(whole(2)))
     test_size: int | None = setting(None, optional(whole(1)))
     val_fraction: float = setting(0.1, number("(0, 1)"))
-    test_fraction: float = setting(0.2, number("(0, 1)"))
+    test_fraction: float = setting(0.2, number("(0, 1]"))
     augment: bool = setting(True, flag)
     train_outliers: float = setting(0.0, fraction)
     test_outliers: list[float] = setting([], list_of(fraction))
-    outlier_kind: str = setting("uniform", outlier_kind, "clouds")
-    extra_outlier_kinds: list[str] = setting([], list_of(outlier_kind), "clouds")
+    outlier_kind: str = setting("uniform", stray_kind, "clouds")
+    extra_outlier_kinds: list[str] = setting([], list_of(stray_kind), "clouds")
     num_points: int = setting(256, whole(4, 65536), "clouds", "matching")
     test_points: int | None = setting(None, optional(whole(4, 65536)), "clouds")
     image_size: int = setting(224, whole(32, 4096), "images", "matching")
     max_rotation: float = setting(0.0, number("[0, 180]"), "matching")
-    dimensions: int = setting(2, whole(2, 3), "matching")
+    dimensions: int | None = setting(None, optional(whole(2, 3)), "matching")
 
 
 @dataclass
@@ -118,7 +118,7 @@ class Trainer:
 
     max_epochs: int = setting(10, whole(1))
     max_steps: int = setting(-1, whole(-1))
-    accelerator: str = setting("auto", one_of("auto", "cpu", "gpu", "cuda", "mps"))
+    accelerator: str = setting("auto", one_of("auto", "cpu", "gpu", "cuda"))
     devices: Any = setting(1, values.devices)
     num_nodes: int = setting(1, whole(1))
     strategy: str = setting("auto", one_of("auto", "ddp", "ddp_find_unused_parameters_true"))
@@ -179,7 +179,7 @@ class Config:
 
 
 def _rules(section: Any, prefix: str = "") -> dict[str, Rule]:
-    rules = {}
+    rules: dict[str, Rule] = {}
     for entry in fields(section):
         value = getattr(section, entry.name)
         if is_dataclass(value):

@@ -1,0 +1,67 @@
+"""What the data modules for clouds and for images share: classes, and folders of them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ddn_apps.data.files.layout import find_classes, stratified_split
+from ddn_apps.data.module import DataModule, Splits
+from ddn_apps.errors import UserError
+
+Labelled = Sequence[tuple[Any, int]]
+
+
+@dataclass(kw_only=True, eq=False)
+class ClassificationData(DataModule):
+    """Items are `(source, label)`, and samples are `(input, label)`."""
+
+    def from_file(self, path: Path) -> Tensor:
+        """A user's file as the model's input, prepared as a test sample is."""
+        raise NotImplementedError
+
+    def labelled(self, classes: Sequence[str], splits: Splits) -> Splits:
+        """The trimmed splits, with the labels that the model uses for these class names."""
+        known = self.facts.classes = self.facts.classes or list(classes)
+        label_of = {name: label for label, name in enumerate(known)}
+        if unknown := [name for name in classes if name not in label_of]:
+            raise UserError(
+                f"The data has classes that the model was not trained on: {', '.join(unknown)}. "
+                f"It knows {', '.join(known)}."
+            )
+        return {
+            split: [(source, label_of[classes[label]]) for source, label in items]
+            for split, items in self.trimmed(splits).items()
+        }
+
+    def with_validation(self, classes: Sequence[str], train: Labelled, test: Labelled) -> Splits:
+        """For data sets that have no validation split: carve one from training."""
+        kept, held = stratified_split([label for _, label in train], self.val_fraction, self.seed)
+        train, val = [train[i] for i in kept], [train[i] for i in held]
+        return self.labelled(classes, {"train": train, "val": val, "test": test})
+
+    def generated(self, classes: Sequence[str]) -> Splits:
+        """Classes in turn. An item's source is the name of the class to draw."""
+        items = [(name, label) for label, name in enumerate(classes)]
+        sizes = self.generated_sizes().items()
+        return self.labelled(
+            classes, {split: [items[i % len(items)] for i in range(size)] for split, size in sizes}
+        )
+
+    def class_folders(self, suffixes: Collection[str]) -> Splits:
+        """The user's files under `root`. An item's source is its path."""
+        found = find_classes(
+            self.folder,
+            suffixes,
+            val_fraction=self.val_fraction,
+            test_fraction=self.test_fraction,
+            seed=self.seed,
+        )
+        splits: Splits = {"train": found.train, "val": found.val, "test": found.test}
+        return self.labelled(found.classes, splits)
+
+
+def sources(splits: Splits) -> list[Any]:
+    return [source for items in splits.values() for source, _ in items]

@@ -1,0 +1,22 @@
+"""Stray points: the outlier test for clouds."""
+
+import numpy as np
+
+from ddn_apps.data.geometry import in_ball
+from ddn_apps.data.module import Outliers
+
+CLUSTER_RADIUS = 0.1
+DISTANT_RADIUS = 3.0
+
+
+def with_strays(cloud: np.ndarray, outliers: Outliers, rng: np.random.Generator) -> np.ndarray:
+    """A copy of a cloud `(n, 3)` of radius 1, with that share of its points replaced."""
+    count = round(outliers.fraction * len(cloud))
+    strays = in_ball(count, rng)
+    if outliers.kind == "cluster":
+        strays = CLUSTER_RADIUS * strays + (1 - CLUSTER_RADIUS) * in_ball(1, rng)
+    elif outliers.kind == "distant":
+        strays *= DISTANT_RADIUS
+    corrupted = cloud.copy()
+    corrupted[rng.permutation(len(cloud))[:count]] = strays
+    return corrupted

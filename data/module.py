@@ -1,0 +1,178 @@
+"""What every data module shares: splits, seeded samples and their loaders."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, default_collate
+
+from ddn_apps.data.cache import cache_folder
+from ddn_apps.data.sampling import Position, SeededSamples, ShuffledShard, exact_shard
+from ddn_apps.errors import UserError
+
+Split = Literal["train", "val", "test"]
+SPLITS: tuple[Split, ...] = ("train", "val", "test")
+Splits = dict[Split, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """A corruption: the share of stray points, of occluded area or of points with no partner."""
+
+    fraction: float = 0.0
+    kind: str = "uniform"
+
+
+@dataclass
+class Facts:
+    """What a model must know of the data it was trained on. Checkpoints keep it."""
+
+    classes: list[str] = field(default_factory=list)
+    dimensions: int = 0
+    feature_mean: list[float] = field(default_factory=list)
+    feature_std: list[float] = field(default_factory=list)
+    all_matched: bool = False
+
+
+@dataclass(kw_only=True, eq=False)
+class DataModule(LightningDataModule):
+    """A subclass lists each split's items in `load`, and turns one into tensors in `sample`.
+
+    `seed` fixes the splits and all validation and test samples, so that every model meets the
+    same ones. `train_seed` fixes the order and augmentation of training. With `facts`, the module
+    serves a model that is already trained, and prepares the test split alone.
+    """
+
+    root: str | None = None
+    seed: int = 0
+    train_seed: int = 0
+    batch_size: int = 32
+    num_workers: int = 0
+    train_size: int | None = None
+    test_size: int | None = None
+    val_fraction: float = 0.1
+    test_fraction: float = 0.2
+    augment: bool = True
+    train_outliers: float = 0.0
+    outlier_kind: str = "uniform"
+    facts: Facts = field(default_factory=Facts)
+
+    def __post_init__(self) -> None:
+        LightningDataModule.__init__(self)
+        self.for_training = self.facts == Facts()
+        self.items: Splits = {}
+        self.position = Position()
+
+    def load(self) -> Splits:
+        """Download and check the data. Several ranks may call this at once."""
+        raise NotImplementedError
+
+    def sample(self, item: Any, rng: np.random.Generator, train: bool, outliers: Outliers) -> Any:
+        raise NotImplementedError
+
+    def collate(self, samples: list[Any]) -> Any:
+        return default_collate(samples)
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.root) if self.root else cache_folder() / "data"
+
+    def setup(self, stage: str | None = None) -> None:
+        self.items = self.items or self.load()
+
+    def generated_sizes(self) -> dict[Split, int]:
+        """For data that is drawn on demand, and so has no size of its own."""
+        train = self.train_size or 4000
+        val = max(1, round(train * self.val_fraction))
+        return {"train": train, "val": val, "test": self.test_size or 1000}
+
+    def trimmed(self, splits: Splits) -> Splits:
+        """The splits that are needed, cut to a seeded subset where a size was asked for."""
+        if self.test_fraction == 1:
+            if self.for_training:
+                raise UserError(
+                    "data.test_fraction=1 leaves nothing to train on: use it to evaluate."
+                )
+            splits = {"test": [item for items in splits.values() for item in items]}
+        sizes = {"train": self.train_size, "val": None, "test": self.test_size}
+        kept: Splits = {}
+        for split in SPLITS if self.for_training else SPLITS[2:]:
+            order = np.random.default_rng(self.seed).permutation(len(splits[split]))
+            kept[split] = [splits[split][index] for index in np.sort(order[: sizes[split]])]
+        return kept
+
+    def check_ranks(self, ranks: int) -> None:
+        for split, items in self.items.items():
+            needed = 2 * ranks if split == "train" else ranks
+            if len(items) < needed:
+                raise UserError(
+                    f"The {split} split has {len(items)} samples, and {ranks} device(s) need "
+                    f"{needed}. Use more data or fewer devices."
+                )
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        rank, ranks = self._rank()
+        size = len(self.items["train"])
+        shard = ShuffledShard(size, self.train_seed, rank, ranks, self.position)
+        return self._loader("train", shard, Outliers(self.train_outliers, self.outlier_kind))
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        shard = exact_shard(len(self.items["val"]), *self._rank())
+        return self._loader("val", shard, Outliers(self.train_outliers, self.outlier_kind))
+
+    def test_dataloader(self, outliers: Outliers | None = None) -> DataLoader[Any]:
+        shard = exact_shard(len(self.items["test"]), *self._rank())
+        return self._loader("test", shard, outliers or Outliers())
+
+    def examples(self, count: int, outliers: Outliers) -> Any:
+        """A batch of test samples from across the split, for pictures."""
+        samples = self._samples("test", outliers)
+        indices = np.unique(np.linspace(0, len(samples) - 1, count).astype(int))
+        return self.collate([samples[0, int(index)] for index in indices])
+
+    def mark(self, epoch: int, batches: int) -> None:
+        """Note how far training has come, for the next checkpoint."""
+        self.position = Position(epoch, batches * self.batch_size * self._rank()[1])
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self.position)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.position = Position(**state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Spawned loader workers are sent this module, and have no use for its trainer.
+        return self.__dict__ | {"trainer": None}
+
+    def _rank(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _make(self, split: Split, outliers: Outliers, index: int, rng: np.random.Generator) -> Any:
+        return self.sample(self.items[split][index], rng, split == "train", outliers)
+
+    def _samples(self, split: Split, outliers: Outliers) -> SeededSamples:
+        seed = (SPLITS.index(split), self.seed, self.train_seed if split == "train" else 0)
+        return SeededSamples(partial(self._make, split, outliers), len(self.items[split]), seed)
+
+    def _loader(self, split: Split, shard: Any, outliers: Outliers) -> DataLoader[Any]:
+        return DataLoader(
+            self._samples(split, outliers),
+            batch_size=min(self.batch_size, len(shard)),
+            sampler=shard,
+            drop_last=split == "train",  # batch norm cannot train on a last batch of one
+            collate_fn=self.collate,
+            num_workers=self.num_workers,
+            worker_init_fn=_leave_process_group,
+            pin_memory=bool(self.trainer and self.trainer.strategy.root_device.type == "cuda"),
+        )
+
+
+def _leave_process_group(worker: int) -> None:
+    """Ctrl-C must not kill the workers while the trainer is still finishing its step."""
+    if hasattr(os, "setpgrp"):
+        os.setpgrp()

@@ -1,0 +1,1 @@
+"""Pairs of point sets to match."""

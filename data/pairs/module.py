@@ -1,0 +1,115 @@
+"""How any two point sets become a sample."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddn_apps.data.files.pairs import read_point_set
+from ddn_apps.data.geometry import normalised, rotated
+from ddn_apps.data.module import DataModule, Outliers
+from ddn_apps.data.pairs.batch import NO_PARTNER, Pairs, Sets, collate
+from ddn_apps.errors import UserError
+
+MAX_POINTS = 8192  # attention and the plan both grow with the square of this
+SHEAR = 0.1
+JITTER = 0.03
+
+
+class PointSet(NamedTuple):
+    """One set in its own coordinates: `points` `(n, d)`, and the rest as in `Sets`."""
+
+    points: np.ndarray
+    features: np.ndarray
+    photo: Tensor | None = None
+
+    def take(self, rows: np.ndarray) -> "PointSet":
+        return PointSet(self.points[rows], self.features[rows], self.photo)
+
+    def as_batch(self) -> Sets:
+        return Sets(
+            torch.from_numpy(normalised(self.points, "rms")).float()[None],
+            torch.from_numpy(self.features).float()[None],
+            torch.ones(1, len(self.points), dtype=torch.bool),
+            None if self.photo is None else self.photo[None] / 255,
+        )
+
+
+@dataclass(kw_only=True, eq=False)
+class PairData(DataModule):
+    max_rotation: float = 0.0
+    dimensions: int | None = None
+
+    def pair(self, item: Any, rng: np.random.Generator) -> tuple[PointSet, PointSet, np.ndarray]:
+        """Two sets, and their true matches as `(k, 2)` row numbers."""
+        raise NotImplementedError
+
+    def sample(self, item: Any, rng: np.random.Generator, train: bool, outliers: Outliers) -> Pairs:
+        a, b, matches = self.pair(item, rng)
+        if self.max_rotation:
+            b = b._replace(points=rotated(b.points, self.max_rotation, rng))
+        if train and self.augment:
+            a, b = _distorted(a, rng), _distorted(b, rng)
+        # Shuffled, so that the order of the points never gives the answer away.
+        rows_a, rows_b = rng.permutation(len(a.points)), rng.permutation(len(b.points))
+        if outliers.fraction:
+            lost_a, lost_b = _lost_partners(matches, outliers.fraction, rng)
+            rows_a, rows_b = rows_a[~np.isin(rows_a, lost_a)], rows_b[~np.isin(rows_b, lost_b)]
+        place_in_b = np.full(len(b.points), NO_PARTNER)
+        place_in_b[rows_b] = np.arange(len(rows_b))
+        partner = np.full(len(a.points), NO_PARTNER)
+        partner[matches[:, 0]] = place_in_b[matches[:, 1]]
+        return Pairs(
+            a.take(rows_a).as_batch(),
+            b.take(rows_b).as_batch(),
+            torch.from_numpy(partner[rows_a])[None],
+            self.facts.all_matched and not outliers.fraction,
+        )
+
+    def collate(self, samples: list[Pairs]) -> Pairs:
+        return collate(samples)
+
+    def from_file(self, path: Path) -> PointSet:
+        return self.from_table(path, read_table(path))
+
+    def from_table(self, path: Path, table: np.ndarray) -> PointSet:
+        """Split a file's columns into position and standardised features, as in training."""
+        facts = self.facts
+        count = len(facts.feature_mean)
+        if table.shape[1] < facts.dimensions + count:
+            raise UserError(
+                f"{path}: has {table.shape[1]} columns, and the model needs {facts.dimensions} "
+                f"of position and {count} of features."
+            )
+        points, features, _ = np.split(table, [facts.dimensions, facts.dimensions + count], axis=1)
+        return PointSet(points, (features - facts.feature_mean) / facts.feature_std)
+
+
+def read_table(path: Path) -> np.ndarray:
+    table = read_point_set(path)
+    if len(table) > MAX_POINTS:
+        raise UserError(
+            f"{path}: has {len(table):,} points, and a set to match may have {MAX_POINTS:,}. "
+            "Keep its keypoints, or a subsample."
+        )
+    return table
+
+
+def _distorted(one: PointSet, rng: np.random.Generator) -> PointSet:
+    count, dimensions = one.points.shape
+    points = one.points - one.points.mean(axis=0)
+    spacing = points.std() * (10 / max(count, 10)) ** (1 / dimensions)
+    shear = np.eye(dimensions) + rng.normal(0, SHEAR, (dimensions, dimensions))
+    return one._replace(points=points @ shear + rng.normal(0, JITTER * spacing, points.shape))
+
+
+def _lost_partners(
+    matches: np.ndarray, fraction: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows to drop from each set, so that `fraction` of the matched points lose their partner."""
+    count = min(round(len(matches) * fraction / (1 + fraction)), len(matches) // 2)
+    chosen = rng.permutation(matches)
+    return chosen[:count, 0], chosen[count : 2 * count, 1]
