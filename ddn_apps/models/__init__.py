@@ -1,0 +1,1 @@
+"""Plain `nn.Module`s, each handed its pooling or matching layer."""

@@ -1,0 +1,20 @@
+"""An image backbone with its global pool replaced."""
+
+from torch import nn
+
+from ddn_apps.models.backbone import Backbone
+from ddn_apps.models.classifier import PooledClassifier
+
+
+class ImageClassifier(PooledClassifier):
+    def __init__(
+        self, backbone: Backbone, pool: nn.Module, num_classes: int, *, dropout: float
+    ) -> None:
+        channels = backbone.channels[-1]
+        head = nn.Sequential(
+            # Pools and backbones differ widely in scale; one learning rate then suits them all.
+            nn.BatchNorm1d(channels, affine=False),
+            nn.Dropout(dropout),
+            nn.Linear(channels, num_classes),
+        )
+        super().__init__(backbone, pool, head)

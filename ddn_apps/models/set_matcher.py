@@ -1,0 +1,122 @@
+"""Matches two sets: encode each point, let points attend, form a cost, hand it to the matcher."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ddn_apps.data.pairs.batch import Sets
+from ddn_apps.models.backbone import Backbone
+
+RINGS = 16
+RING_REACH = 3.0  # sets have a root-mean-square radius of 1
+APPEARANCE_STAGES = 3
+
+
+class SetMatcher(nn.Module):
+    """`matcher(cost, row_mask, col_mask)` gives a plan, or its logarithm if `matcher.log`."""
+
+    def __init__(
+        self,
+        matcher: nn.Module,
+        *,
+        dimensions: int,
+        features: int,
+        appearance: "Appearance | None" = None,
+        width: int,
+        heads: int,
+        depth: int,
+        dropout: float,
+    ) -> None:
+        """With no `dimensions` it ignores position, and with no `features` it ignores those."""
+        super().__init__()
+        self.appearance = appearance
+        self.encode_position = _mlp(dimensions + RINGS, width) if dimensions else None
+        self.encode_features = _mlp(features, width) if features else None
+        self.feature_dropout = nn.Dropout(dropout)
+        self.within = nn.ModuleList(Attention(width, heads) for _ in range(depth))
+        self.across = nn.ModuleList(Attention(width, heads) for _ in range(depth))
+        self.project = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width))
+        self.matcher = matcher
+
+    def forward(self, a: Sets, b: Sets) -> Tensor:
+        """The log plan: `(b, m, n)`, or `(b, m + 1, n + 1)` from a matcher with dustbins."""
+        x, y = self.encode(a), self.encode(b)
+        for within, across in zip(self.within, self.across, strict=True):
+            x, y = within(x, x, a.mask), within(y, y, b.mask)
+            x, y = across(x, y, b.mask), across(y, x, a.mask)
+        x, y = self.project(x), self.project(y)
+        # In half precision the rounding of a cost, times gamma, would show in the plan.
+        with torch.autocast(x.device.type, enabled=False):
+            x, y = (functional.normalize(z.to(a.points.dtype), dim=2) for z in (x, y))
+            cost = 2 - 2 * x @ y.mT  # squared distances of unit vectors
+        plan: Tensor = self.matcher(cost, a.mask, b.mask)
+        if getattr(self.matcher, "log", False) is True:
+            return plan
+        return plan.clamp_min(torch.finfo(plan.dtype).tiny).log()
+
+    def encode(self, sets: Sets) -> Tensor:
+        codes = []
+        if self.encode_position is not None:
+            place = torch.cat([sets.points, ring_counts(sets.points, sets.mask)], dim=2)
+            codes.append(self.encode_position(place))
+        if self.encode_features is not None:
+            features = sets.features
+            if self.appearance is not None and sets.photos is not None:
+                features = self.appearance(sets.photos, features)
+            codes.append(self.encode_features(self.feature_dropout(features)))
+        return torch.stack(codes).sum(0)
+
+
+class Attention(nn.Module):
+    """A transformer block in which the points of `x` read the real points of `source`."""
+
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.norm = nn.LayerNorm(width)
+        self.query = nn.Linear(width, width)
+        self.key_value = nn.Linear(width, 2 * width)
+        self.merge = nn.Linear(width, width)
+        self.mlp = nn.Sequential(nn.LayerNorm(width), _mlp(width, width))
+
+    def forward(self, x: Tensor, source: Tensor, mask: Tensor) -> Tensor:
+        parts = self.query(self.norm(x)), *self.key_value(self.norm(source)).chunk(2, dim=2)
+        query, key, value = (part.unflatten(2, (self.heads, -1)).transpose(1, 2) for part in parts)
+        read = functional.scaled_dot_product_attention(query, key, value, mask[:, None, None])
+        x = x + self.merge(read.transpose(1, 2).flatten(2))
+        updated: Tensor = x + self.mlp(x)
+        return updated
+
+
+class Appearance(nn.Module):
+    """What a backbone's last stages see at each keypoint."""
+
+    def __init__(self, backbone: Backbone) -> None:
+        super().__init__()
+        self.backbone = backbone
+        self.channels = sum(backbone.channels[-APPEARANCE_STAGES:])
+
+    def forward(self, photos: Tensor, places: Tensor) -> Tensor:
+        """Photos `(b, 3, h, w)` and places `(b, n, 2)` from -1 to 1 give `(b, n, channels)`."""
+        features = []
+        for stage in self.backbone.feature_maps(photos)[-APPEARANCE_STAGES:]:
+            sampled = functional.grid_sample(
+                stage.to(places.dtype), places[:, None], padding_mode="border", align_corners=False
+            )
+            features.append(functional.layer_norm(sampled[:, :, 0].mT, stage.shape[1:2]))
+        return torch.cat(features, dim=2)
+
+
+def ring_counts(points: Tensor, mask: Tensor) -> Tensor:
+    """How much of its set lies at each distance from a point, `(b, n, RINGS)`: no turn shows."""
+    distance = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+    distance = distance * (RINGS / RING_REACH)
+    share = (mask / mask.sum(1, keepdim=True)).to(points.dtype)[:, None]
+    rings = [((1 - (distance - ring).abs()).relu() * share).sum(2) for ring in range(RINGS)]
+    return RINGS * torch.stack(rings, dim=2) - 1
+
+
+def _mlp(size_in: int, size_out: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Linear(size_in, 2 * size_out), nn.ReLU(), nn.Linear(2 * size_out, size_out)
+    )

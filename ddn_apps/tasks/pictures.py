@@ -1,0 +1,109 @@
+"""Pictures of what a layer did: influence, confusion, matches and plans."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ddn_apps.atomic import atomic_write
+from ddn_apps.data.pairs.batch import NO_PARTNER, Sets
+from ddn_apps.tasks.decoding import without_padding
+
+COLUMNS = 4
+MAX_NAMED_CLASSES = 60
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=110)
+
+
+def influence_picture(inputs: Tensor, influence: Tensor, titles: Sequence[str]) -> Figure:
+    """Clouds `(b, n, 3)` or images `(b, 3, h, w)`, coloured by influence over an equal share."""
+    relative = _array(influence * influence[0].numel())
+    scale = Normalize(0, max(2.0, float(np.quantile(relative, 0.99))))
+    are_clouds = inputs.ndim == 3
+    figure, panels = _grid(len(inputs), projection="3d" if are_clouds else None)
+    for axes, sample, shares, title in zip(panels, _array(inputs), relative, titles, strict=True):
+        if are_clouds:
+            drawn = axes.scatter(*sample.T, c=shares, norm=scale, s=7, depthshade=False)
+            reach = (-1.5, 1.5)
+            axes.set(xlim=reach, ylim=reach, zlim=reach)
+            axes.set_box_aspect((1, 1, 1), zoom=1.4)
+        else:
+            extent = axes.imshow(sample.transpose(1, 2, 0)).get_extent()
+            drawn = axes.imshow(shares, norm=scale, cmap="inferno", alpha=0.55, extent=extent)
+        axes.set_title(title, parse_math=False)
+    figure.colorbar(drawn, ax=panels, shrink=0.7, label="influence (1 is an equal share)")
+    return figure
+
+
+def confusion_picture(counts: Tensor, classes: Sequence[str]) -> Figure:
+    side = 4 + 0.13 * min(len(classes), MAX_NAMED_CLASSES)
+    figure = Figure(figsize=(side + 1, side), layout="constrained")
+    axes = figure.subplots()
+    shares = _array(counts / counts.sum(1, keepdim=True).clamp_min(1))
+    drawn = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    figure.colorbar(drawn, shrink=0.7, label="share of the true class")
+    if len(classes) <= MAX_NAMED_CLASSES:
+        axes.set_xticks(range(len(classes)), classes, rotation=90, size=8, parse_math=False)
+        axes.set_yticks(range(len(classes)), classes, size=8, parse_math=False)
+    axes.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+def matches_picture(a: Sets, b: Sets, found: Tensor, partner: Tensor | None = None) -> Figure:
+    """Each pair, one set above the other, joined where the model matched them."""
+    figure, panels = _grid(len(found), height=4.5)
+    for index, axes in enumerate(panels):
+        upper, lower = (_array(s.points[index][s.mask[index]])[:, :2] for s in (a, b))
+        lower = lower + np.array([0, upper[:, 1].max() - lower[:, 1].min() + 0.7])
+        for row, column in enumerate(found[index].tolist()):
+            if column != NO_PARTNER:
+                wrong = partner is not None and partner[index, row] != column
+                ends = np.column_stack([upper[row], lower[column]])
+                axes.plot(*ends, color="tab:red" if wrong else "tab:blue", linewidth=0.9)
+        axes.scatter(*np.vstack([upper, lower]).T, s=12, color="0.2", zorder=3)
+        axes.set_aspect("equal")
+        axes.invert_yaxis()  # as in a photo
+    if partner is not None:
+        figure.suptitle("Matches found: blue is right, red is wrong")
+    return figure
+
+
+def plan_picture(log_plan: Tensor, row_mask: Tensor, col_mask: Tensor, partner: Tensor) -> Figure:
+    """Each plan, with its rows scaled to sum to 1 and a dot on each true match."""
+    shares = _array(without_padding(log_plan, row_mask, col_mask).softmax(2))
+    figure, panels = _grid(len(log_plan))
+    for axes, plan, rows, columns, true in zip(
+        panels, shares, row_mask.cpu(), col_mask.cpu(), partner.cpu(), strict=True
+    ):
+        padding = [np.flatnonzero(~mask.numpy()) for mask in (rows, columns)]
+        drawn = axes.imshow(
+            np.delete(np.delete(plan, padding[0], 0), padding[1], 1), vmin=0, vmax=1
+        )
+        matched = torch.nonzero(true != NO_PARTNER)[:, 0]
+        axes.scatter(true[matched], matched, s=6, color="tab:red")
+    figure.colorbar(drawn, ax=panels, shrink=0.7, label="share of the row")
+    figure.suptitle("Plans: red dots are true matches, and dustbins come last")
+    return figure
+
+
+def _grid(count: int, height: float = 3.0, **options: Any) -> tuple[Figure, list[Any]]:
+    columns = min(count, COLUMNS)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(3 * columns + 1, height * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1, **options) for index in range(count)]
+    for axes in panels:
+        axes.set_axis_off()
+    return figure, panels
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().float().cpu().numpy()
