@@ -68,6 +68,17 @@ class RunFolder:
                 return path
         raise UserError(f"{self.path}: no checkpoints/best.ckpt here. Name a trained run's folder.")
 
+    def resume_checkpoint(self) -> Path | None:
+        """None for a run that was killed before its first checkpoint, and so starts again."""
+        paths = (self.last_checkpoint, self.best_checkpoint)
+        return next((path for path in paths if path.is_file()), None)
+
+    def ensure_best_checkpoint(self, validated: bool) -> None:
+        """In a run too short to have been validated, the last checkpoint counts as the best."""
+        if not (validated and self.best_checkpoint.is_file()):
+            with atomic_write(self.best_checkpoint) as file:
+                file.write(self.last_checkpoint.read_bytes())
+
     def config(self) -> Config:
         return load_config([str(self.config_file)])
 

@@ -1,0 +1,177 @@
+"""Arguments in, exit status out. Each command imports torch only once its arguments are good."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from ddn_apps import process
+from ddn_apps.config import load_config, sources
+from ddn_apps.config.load import for_evaluation, to_dict
+from ddn_apps.errors import Stopped, UserError
+from ddn_apps.training.run_folder import RunFolder
+
+
+def run(*command: str) -> NoReturn:
+    sys.exit(main([*command, *sys.argv[1:]]))
+
+
+def main(arguments: Sequence[str]) -> int:
+    try:
+        options = _parse(list(arguments))
+        return int(options.action(options) or 0)
+    except UserError as error:
+        return _fail(f"error: {error}", 2)
+    except Stopped as stop:
+        return _fail(str(stop), stop.status)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        if error.filename is None:
+            raise
+        return _fail(f"error: {error.filename}: {error.strerror}", 2)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+
+
+def _train(options: argparse.Namespace) -> None:
+    config = load_config(options.settings)
+    # Other ranks may come here after rank 0 has taken the folder.
+    is_first = not any(os.environ.get(name, "0") != "0" for name in process.RANK_VARIABLES)
+    if config.run_dir and not config.resume and is_first:
+        RunFolder(config.run_dir).check_free()
+
+    from ddn_apps.training.train import train
+
+    process.prepare()
+    train(config)
+
+
+def _evaluate(options: argparse.Namespace) -> None:
+    file, overrides = sources.from_arguments(options.settings)
+    folder = RunFolder(options.run_dir)
+    folder.trained_checkpoint()
+    if folder.started:
+        for_evaluation(to_dict(folder.config()), file | overrides)
+
+    from ddn_apps.training.results import print_results
+    from ddn_apps.training.trained import evaluate
+
+    process.prepare()
+    figures = evaluate(options.run_dir, file | overrides)
+    if figures and options.json:
+        print(json.dumps(figures))
+    elif figures:
+        print_results(figures)
+
+
+def _predict(options: argparse.Namespace) -> int:
+    RunFolder(options.run_dir).trained_checkpoint()
+
+    from ddn_apps.predict_command import print_predictions
+
+    process.prepare()
+    return print_predictions(
+        options.run_dir, options.paths, as_json=options.json, figures=options.figures
+    )
+
+
+def _sweep(options: argparse.Namespace) -> int:
+    from ddn_apps.sweep import run_sweep
+
+    return run_sweep(options.over, options.settings)
+
+
+def _report(options: argparse.Namespace) -> None:
+    from ddn_apps.reporting.report import write_report
+
+    write_report(options.runs, options.out)
+
+
+def _bench(options: argparse.Namespace) -> None:
+    from ddn_apps.benchmarks.run import run_benchmarks
+
+    process.prepare()
+    run_benchmarks(
+        [options.suite] if options.suite else ["pool", "transport"],
+        quick=options.quick,
+        out=options.out,
+        device=options.device,
+        log_to_wandb=options.wandb,
+    )
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser = _Parser(prog="ddn-apps", description="Learn end to end with declarative layers.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, job: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=job, description=job)
+
+    train = command("train", "fit a model, test its best checkpoint and write a run folder")
+    train.set_defaults(action=_train)
+    train.formatter_class = argparse.RawDescriptionHelpFormatter
+    train.epilog = _choices()
+
+    evaluate = command("evaluate", "test a trained run again, leaving it as it is")
+    evaluate.set_defaults(action=_evaluate)
+    evaluate.add_argument("run_dir", type=Path, metavar="RUN_DIR")
+    evaluate.add_argument("--json", action="store_true", help="print the figures as one object")
+
+    predict = command("predict", "classify files or folders, or match two point files")
+    predict.set_defaults(action=_predict)
+    predict.add_argument("run_dir", type=Path, metavar="RUN_DIR")
+    predict.add_argument("paths", type=Path, nargs="+", metavar="PATH")
+    predict.add_argument("--json", action="store_true", help="print one object a line")
+    predict.add_argument(
+        "--figures", type=Path, metavar="DIR", help="save a picture of each answer"
+    )
+
+    sweep = command("sweep", "train every combination of some settings, then report")
+    sweep.set_defaults(action=_sweep)
+    sweep.add_argument("--over", action="append", required=True, metavar="key=a,b")
+
+    for takes_settings in (train, evaluate, sweep):
+        takes_settings.add_argument(
+            "settings", nargs="*", default=[], metavar="key=value", help="after any CONFIG.yaml"
+        )
+
+    report = command("report", "compare runs in a table, a CSV file and an HTML page")
+    report.set_defaults(action=_report)
+    report.add_argument("runs", type=Path, nargs="+", metavar="RUN_DIR")
+    report.add_argument("--out", type=Path, default=Path("report"), metavar="DIR")
+
+    bench = command("bench", "time the layers against the paper's methods and their peers")
+    bench.set_defaults(action=_bench)
+    bench.add_argument("suite", nargs="?", choices=["pool", "transport"], help="default: both")
+    bench.add_argument("--quick", action="store_true", help="small sizes, in under a minute")
+    bench.add_argument("--out", type=Path, default=Path("bench"), metavar="DIR")
+    bench.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto")
+    bench.add_argument("--wandb", action="store_true", help="log the results to W&B too")
+
+    # argparse cannot mix flags and positionals across a subcommand, so ask the subcommand itself.
+    if arguments and arguments[0] in commands.choices:
+        return commands.choices[arguments[0]].parse_intermixed_args(arguments[1:])
+    return parser.parse_args(arguments)
+
+
+def _choices() -> str:
+    groups = ("experiment", "pool", "matcher")
+    lines = [f"{group}= {', '.join(sources.shipped_names(group))}" for group in groups]
+    return "\n".join(
+        [*lines, "resume=RUN_DIR goes on with a run. Its config.yaml lists every key."]
+    )
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message}. See `{self.prog} --help`.")
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status

@@ -1,0 +1,66 @@
+"""Predictions from a run folder alone."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ddn_apps.data.classification import ClassificationData
+from ddn_apps.data.pairs.batch import NO_PARTNER
+from ddn_apps.data.pairs.module import PairData
+from ddn_apps.errors import UserError
+from ddn_apps.tasks.classification import Classification
+from ddn_apps.tasks.decoding import decode
+from ddn_apps.tasks.pictures import influence_picture, matches_picture, save
+from ddn_apps.training.trained import open_run
+
+__all__ = ["Prediction", "Predictor"]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    label: str
+    probability: float
+
+
+class Predictor:
+    """A run's best model, on the CPU. Files are prepared as its test samples were.
+
+    `task` is `clouds`, `images` or `matching`. A bad file raises a `ValueError` that names it.
+    With `picture`, a method also saves a PNG file of the influence or the matches there.
+    """
+
+    def __init__(self, run_dir: str | Path) -> None:
+        config, self._data, self._task = open_run(Path(run_dir), {})
+        self.task = config.task
+
+    @torch.no_grad()
+    def classify(self, path: str | Path, *, picture: str | Path | None = None) -> Prediction:
+        data, task = self._data, self._task
+        if not (isinstance(data, ClassificationData) and isinstance(task, Classification)):
+            raise UserError("This run matches sets: call match with two files.")
+        inputs = data.from_file(Path(path))[None]
+        probability, label = task.model(inputs)[0].softmax(0).max(0)
+        name = task.classes[label]
+        if picture is not None:
+            save(influence_picture(inputs, task.model.influence(inputs), [name]), Path(picture))
+        return Prediction(name, probability.item())
+
+    @torch.no_grad()
+    def match(
+        self, first: str | Path, second: str | Path, *, picture: str | Path | None = None
+    ) -> list[tuple[int, int, float]]:
+        """`(i, j, probability)` for each match, with rows counted from 0 in each file."""
+        data = self._data
+        if not isinstance(data, PairData):
+            raise UserError(f"This run classifies {self.task}: call classify with one file.")
+        a, b = (data.from_file(Path(path)).as_batch() for path in (first, second))
+        log_plan: Tensor = self._task.model(a, b)
+        all_matched = data.facts.all_matched and a.mask.shape == b.mask.shape
+        found = decode(log_plan, a.mask, b.mask, all_matched)
+        if picture is not None:
+            save(matches_picture(a, b, found), Path(picture))
+        shares = log_plan[0].softmax(1)
+        rows = enumerate(found[0].tolist())
+        return [(i, j, shares[i, j].item()) for i, j in rows if j != NO_PARTNER]

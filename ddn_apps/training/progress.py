@@ -1,0 +1,65 @@
+"""Sends the loss and validation figures to the loggers, against the optimiser's step."""
+
+import sys
+import time
+from typing import Any
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+
+class Progress(Callback):
+    """Lightning's own logging follows a step's checkpoint, which would leave a gap on resume."""
+
+    def __init__(self, every_n_steps: int) -> None:
+        self.every_n_steps = every_n_steps
+        self.latest: dict[str, float] = {}
+        self.best: dict[str, float] = {}
+        self.best_step = -1
+        self.seconds = 0.0
+        self._clock = 0.0
+
+    def summary(self) -> dict[str, float]:
+        """The last loss, the validation figures of the best checkpoint, and the time so far."""
+        return self.latest | self.best | {"train/seconds": self.seconds}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("latest", "best", "best_step", "seconds")}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        vars(self).update(state_dict)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._clock = time.perf_counter()
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        now = time.perf_counter()
+        self.seconds += now - self._clock
+        self._clock = now
+        step = trainer.global_step
+        stepped = (batch_idx + 1) % trainer.accumulate_grad_batches == 0
+        if (stepped and (step % self.every_n_steps == 0 or step == 1)) or trainer.is_last_batch:
+            loss = trainer.strategy.reduce(trainer.callback_metrics["train/loss"].clone())
+            self.latest = {"train/loss": loss.item()}
+            self._log(
+                trainer, self.latest | {"train/lr": trainer.optimizers[0].param_groups[-1]["lr"]}
+            )
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        metrics = trainer.callback_metrics.items()
+        figures = {name: value.item() for name, value in metrics if name.startswith("val/")}
+        self._log(trainer, figures)
+        if figures["val/accuracy"] >= self.best.get("val/accuracy", 0):
+            self.best, self.best_step = figures, trainer.global_step
+        if trainer.is_global_zero and trainer.progress_bar_callback is None:
+            print(
+                f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: "
+                f"loss {self.latest['train/loss']:.3f}, "
+                f"validation accuracy {figures['val/accuracy']:.1%}",
+                file=sys.stderr,
+            )
+
+    def _log(self, trainer: Trainer, figures: dict[str, float]) -> None:
+        for logger in trainer.loggers:
+            logger.log_metrics({"epoch": trainer.current_epoch, **figures}, trainer.global_step)

@@ -1,0 +1,104 @@
+"""Starts Lightning's trainer on its ranks, and lets them fail together."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, NoReturn, TypeVar
+
+import torch
+from lightning_fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import RichProgressBar
+from pytorch_lightning.plugins import CheckpointIO
+from rich.console import Console
+
+from ddn_apps.config import schema
+from ddn_apps.errors import UserError
+
+T = TypeVar("T")
+
+PRECISION_NAMES = {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
+
+
+def build_trainer(
+    settings: schema.Trainer, callbacks: list[Callback], io: CheckpointIO | None = None
+) -> Trainer:
+    """A trainer with no logger. Its other ranks start in `start_ranks`."""
+    options = asdict(settings)
+    options["precision"] = PRECISION_NAMES.get(settings.precision, settings.precision)
+    options["enable_progress_bar"] &= Console(stderr=True).is_terminal
+    if options["enable_progress_bar"]:
+        callbacks = [*callbacks, RichProgressBar(console_kwargs={"stderr": True})]
+    if settings.accelerator == "auto" and not torch.cuda.is_available():
+        options["accelerator"] = "cpu"  # not Apple's MPS, which lacks the solvers' float64
+    plugins: list[Any] = [io] if io else []
+    if SLURMEnvironment.detect():
+        # Lightning's requeueing would save a checkpoint of its own, outside the run folder.
+        plugins.append(SLURMEnvironment(auto_requeue=False))
+    try:
+        trainer = Trainer(
+            **options,
+            callbacks=callbacks,
+            plugins=plugins,
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            use_distributed_sampler=False,  # the data modules shard, without padding
+        )
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise UserError(f"trainer: {error}") from None
+    if settings.sync_batchnorm and trainer.strategy.root_device.type != "cuda":
+        raise UserError("trainer.sync_batchnorm=true needs CUDA devices.")
+    return trainer
+
+
+def start_ranks(trainer: Trainer) -> None:
+    """Connect the ranks ahead of `fit`, so that they can agree on the run folder."""
+    strategy = trainer.strategy
+    if strategy.launcher is not None:
+        try:
+            strategy.launcher.launch(strategy.setup_environment, trainer=trainer)
+        except ValueError as error:  # the launcher started another number of processes
+            raise UserError(f"trainer.devices and trainer.num_nodes: {error}") from None
+
+
+def on_rank_zero(trainer: Trainer, action: Callable[[], T]) -> T:
+    """Act on rank 0. Every rank gets the result, or stops with the error."""
+    outcome: Any = None
+    if trainer.is_global_zero:
+        try:
+            outcome = action()
+        except (UserError, OSError) as error:
+            outcome = error
+    outcome = trainer.strategy.broadcast(outcome)
+    if isinstance(outcome, Exception):
+        stop_together(trainer, outcome)
+    result: T = outcome
+    return result
+
+
+def stop_together(trainer: Trainer, error: Exception) -> NoReturn:
+    """Raise an error that all ranks know of on rank 0, and leave quietly on the others."""
+    if trainer.is_global_zero:
+        raise error
+    # Lightning kills rank 0, in the middle of its message, if a rank that it started fails.
+    environment = getattr(trainer.strategy, "cluster_environment", None)
+    raise SystemExit(
+        0 if isinstance(environment, LightningEnvironment) else getattr(error, "status", 2)
+    )
+
+
+def check_devices(settings: schema.Trainer) -> None:
+    gpus, devices = torch.cuda.device_count(), settings.devices
+    wants_gpus = settings.accelerator in ("gpu", "cuda") or isinstance(devices, list)
+    if wants_gpus or (settings.accelerator == "auto" and gpus):
+        needed = (
+            max(devices) + 1 if isinstance(devices, list) else 1 if devices == "auto" else devices
+        )
+        if needed > gpus:
+            raise UserError(
+                f"trainer.accelerator={settings.accelerator} with trainer.devices={devices} needs "
+                f"{needed} CUDA GPU(s), and this machine has {gpus}. "
+                "Ask for fewer, or set trainer.accelerator=cpu and a count of devices."
+            )

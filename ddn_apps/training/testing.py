@@ -1,0 +1,49 @@
+"""Tests a trained model on clean data, and under each corruption that its config lists."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.utilities import move_data_to_device
+
+from ddn_apps.config.schema import Data
+from ddn_apps.data.module import DataModule, Outliers
+from ddn_apps.tasks.base import Task
+from ddn_apps.tasks.pictures import save
+
+EXAMPLES = 8
+PICTURED_OUTLIERS = 0.3
+
+
+def clean_figures(trainer: Trainer, task: Task, data: DataModule) -> dict[str, float]:
+    figures = _test(trainer, task, data, Outliers())
+    return figures | {"test/samples": round(figures["test/samples"])}
+
+
+def outlier_figures(
+    trainer: Trainer, task: Task, data: DataModule, settings: Data
+) -> Iterator[tuple[str, float]]:
+    for kind in dict.fromkeys([settings.outlier_kind, *settings.extra_outlier_kinds]):
+        label = "outliers" if kind == settings.outlier_kind else kind
+        for fraction in settings.test_outliers:
+            figures = _test(trainer, task, data, Outliers(fraction, kind))
+            for name in ("accuracy", "f1"):
+                if f"test/{name}" in figures:
+                    yield f"test/{name}_{label}_{100 * fraction:g}", figures[f"test/{name}"]
+
+
+@torch.no_grad()
+def save_pictures(task: Task, data: DataModule, settings: Data, folder: Path) -> None:
+    """The layer at work on a few test samples, moderately corrupted if the test has outliers."""
+    fraction = min(settings.test_outliers, key=lambda f: abs(f - PICTURED_OUTLIERS), default=0.0)
+    batch = data.examples(EXAMPLES, Outliers(fraction, settings.outlier_kind))
+    for name, figure in (
+        task.float().eval().pictures(move_data_to_device(batch, task.device)).items()
+    ):
+        save(figure, folder / f"{name}.png")
+
+
+def _test(trainer: Trainer, task: Task, data: DataModule, outliers: Outliers) -> dict[str, float]:
+    data.trainer = trainer
+    return dict(trainer.test(task, data.test_dataloader(outliers), verbose=False)[0])

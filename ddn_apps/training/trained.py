@@ -1,0 +1,43 @@
+"""Opens a trained run from its folder alone, and `ddn-apps evaluate`."""
+
+from pathlib import Path
+
+from ddn_apps.config import Config
+from ddn_apps.config.load import for_evaluation
+from ddn_apps.config.sources import Settings
+from ddn_apps.data.module import DataModule
+from ddn_apps.errors import UserError
+from ddn_apps.tasks.base import Task
+from ddn_apps.training import testing
+from ddn_apps.training.build import build_data, build_task, cache_features
+from ddn_apps.training.checkpoint_file import facts_of, read_checkpoint
+from ddn_apps.training.ranks import build_trainer, check_devices, start_ranks
+from ddn_apps.training.run_folder import RunFolder
+
+
+def open_run(run_dir: Path, overrides: Settings) -> tuple[Config, DataModule, Task]:
+    """The config, the data module, not yet loaded, and the task with its best weights."""
+    checkpoint = read_checkpoint(RunFolder(run_dir).trained_checkpoint())
+    config = for_evaluation(checkpoint["config"], overrides)
+    facts = facts_of(checkpoint)
+    task = build_task(config, facts, pretrained=False)
+    try:
+        task.load_state_dict(checkpoint["state_dict"])
+    except RuntimeError as error:
+        cause = str(error).splitlines()[1].strip()[:200]
+        raise UserError(f"The weights in {run_dir} do not fit these settings: {cause}") from None
+    return config, build_data(config, facts), task.eval()
+
+
+def evaluate(run_dir: Path, overrides: Settings) -> dict[str, float] | None:
+    """The `test/` figures on rank 0, and None on the others. The run is left as it is."""
+    config, data, task = open_run(run_dir, overrides)
+    check_devices(config.trainer)
+    data.setup()
+    cache_features(data, task)
+    trainer = build_trainer(config.trainer, [])
+    data.check_ranks(trainer.world_size)
+    start_ranks(trainer)
+    figures = testing.clean_figures(trainer, task, data)
+    figures |= testing.outlier_figures(trainer, task, data, config.data)
+    return figures if trainer.is_global_zero else None
