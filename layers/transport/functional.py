@@ -1,12 +1,12 @@
 """`optimal_transport` and `partial_assignment`: pose the problem and shape the answer."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.checks import (
-    positive_per_sample,
-    warn_unless_converged,
-)
+from ddn_apps.layers.checks import positive_per_sample, warn_unless_converged
+from ddn_apps.layers.eager import never_compiled
 from ddn_apps.layers.precision import autocast_off, upcast
 from ddn_apps.layers.transport import arguments
 from ddn_apps.layers.transport.node import TransportNode, deferred_log_plan
@@ -19,7 +19,7 @@ MAX_UNROLLED = 300
 UNROLLED_BYTES = 2**30  # by default, unrolling also stops before it keeps this much
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@never_compiled
 def optimal_transport(
     cost: Tensor,
     r: Tensor | None = None,
@@ -51,7 +51,7 @@ def optimal_transport(
     return _transport(cost, batched, rows, columns, None, gamma, backward, tol, max_iter)
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+@never_compiled
 def partial_assignment(
     cost: Tensor,
     dustbin: float | Tensor,
@@ -109,6 +109,7 @@ def _transport(
     gamma = positive_per_sample("gamma", gamma, r)[:, None, None]
     problem = Problem(cost, *arguments.normalised(r, c), gamma)
 
+    logarithm: Callable[[], Tensor]
     with autocast_off(cost.device):
         if cost.numel() == 0:
             plan = upcast(cost) * gamma.to(upcast(cost))

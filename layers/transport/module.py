@@ -8,11 +8,9 @@ from torch import Tensor, nn
 
 from ddn_apps.layers.base import SolverLayer
 from ddn_apps.layers.checks import check_positive, describe
+from ddn_apps.layers.eager import never_compiled
 from ddn_apps.layers.transport.arguments import check_options
-from ddn_apps.layers.transport.functional import (
-    optimal_transport,
-    partial_assignment,
-)
+from ddn_apps.layers.transport.functional import optimal_transport, partial_assignment
 from ddn_apps.layers.transport.solution import TransportSolution
 
 
@@ -74,7 +72,7 @@ class OptimalTransport(_TransportLayer):
         """The whole solution, where `forward` gives one tensor."""
         return self._record(optimal_transport(cost, r, c, **self._options()))
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @never_compiled
     def forward(self, cost: Tensor, r: Tensor | None = None, c: Tensor | None = None) -> Tensor:
         return self._output(self.solve(cost, r, c))
 
@@ -116,7 +114,7 @@ class PartialAssignment(_TransportLayer):
         )
         return self._record(solution)
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @never_compiled
     def forward(
         self, cost: Tensor, row_mask: Tensor | None = None, col_mask: Tensor | None = None
     ) -> Tensor:
