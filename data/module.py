@@ -93,12 +93,10 @@ class DataModule(LightningDataModule):
 
     def trimmed(self, splits: Splits) -> Splits:
         """The splits that are needed, cut to a seeded subset where a size was asked for."""
-        if self.test_fraction == 1:
-            if self.for_training:
-                raise UserError(
-                    "data.test_fraction=1 leaves nothing to train on: use it to evaluate."
-                )
-            splits = {"test": [item for items in splits.values() for item in items]}
+        if self.for_training and not splits["train"]:
+            raise UserError(
+                f"data.test_fraction={self.test_fraction:g} leaves nothing to train on."
+            )
         sizes = {"train": self.train_size, "val": None, "test": self.test_size}
         kept: Splits = {}
         for split in SPLITS if self.for_training else SPLITS[2:]:

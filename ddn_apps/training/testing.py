@@ -46,4 +46,5 @@ def save_pictures(task: Task, data: DataModule, settings: Data, folder: Path) ->
 
 def _test(trainer: Trainer, task: Task, data: DataModule, outliers: Outliers) -> dict[str, float]:
     data.trainer = trainer
-    return dict(trainer.test(task, data.test_dataloader(outliers), verbose=False)[0])
+    trainer.test(task, data.test_dataloader(outliers), verbose=False)
+    return {name: value.item() for name, value in trainer.callback_metrics.items()}

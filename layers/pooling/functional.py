@@ -144,7 +144,7 @@ def _explain_failure(x: Tensor, weights: Tensor | None, alpha: Tensor) -> NoRetu
     if weights is not None:
         valid |= (weights == 0).view(len(x), 1, *x.shape[2:])
     checks.check_entries("x", x, valid, "finite outside its padding")
-    raise ValueError(
+    raise checks.NonFiniteError(
         "x and x / alpha must stay below 1e150, and penalty must have a finite derivative; got x "
         f"up to {x.nan_to_num(0, 0, 0).abs().max().item():g}, alpha down to {alpha.min().item():g}"
     )

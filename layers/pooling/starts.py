@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.pooling.descent import Iterate
+from ddn_apps.layers.pooling.iterate import Iterate
 from ddn_apps.layers.pooling.sets import Sets, norm, rows_where
 
 Descent = Callable[[Sets, Tensor, float], tuple[Iterate, int]]
