@@ -42,8 +42,10 @@ class DeclarativeNode(nn.Module):
                 y = self.solve(*(x.detach().clone() if isinstance(x, Tensor) else x for x in xs))
             _check_solution(y, xs)
             y = y.detach().to(upcast(inputs[0]))
-            tracked = (x for x in (*inputs, *self.parameters()) if x.requires_grad)
-            if torch.is_grad_enabled() and y.numel() > 0 and next(tracked, None) is not None:
+            tracked = [x for x in (*inputs, *self.parameters()) if x.requires_grad]
+            if y.numel() == 0:
+                y = y + sum(x.sum() for x in tracked)  # zero gradients, which DDP waits for
+            elif torch.is_grad_enabled() and tracked:
                 y = self._attach_gradient(xs, y)
         return y.to(inputs[0].dtype)
 

@@ -190,7 +190,8 @@ def make_sets(
     if weights is not None:
         weights = weights.unsqueeze(1)
         if not weights.all():
-            x = torch.where(weights > 0, x, 0.0)
+            real = weights > 0
+            x, weights = torch.where(real, x, 0.0), weights * real  # no gradient for either
         # An empty set becomes n points at the origin.
         largest = weights.detach().amax(2, keepdim=True)
         empty = largest == 0

@@ -1,0 +1,228 @@
+"""Values and gradients against independent answers."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+from ddn_apps.layers import DeclarativeNode, Penalty, robust_pool
+from tests.layers.pooling import reference
+from tests.layers.pooling.reference import (
+    PENALTIES,
+    ROBUST,
+    noise,
+    relative_error,
+    value_and_gradient,
+    with_outliers,
+)
+
+IMPLICIT = ["auto", "cholesky", "cg"]
+LAYOUTS = {
+    "contiguous": lambda x: x,
+    "transposed": lambda x: x.mT.contiguous().mT,
+    "batch last": lambda x: x.permute(1, 2, 0).contiguous().permute(2, 0, 1),
+    "sliced": lambda x: x.repeat_interleave(2, 2)[:, :, ::2],
+    "image": lambda x: x.unflatten(2, (5, -1)),
+    "channels last": lambda x: x.unflatten(2, (5, -1)).to(memory_format=torch.channels_last),
+    "transposed image": lambda x: x.unflatten(2, (5, -1)).mT.contiguous().mT,
+}
+
+
+def assert_exact(x, penalty, alpha, **options):
+    """Within 1e-3 of the float64 minimum next to the answer, which for convex φ is the only one."""
+    v = noise(*x.shape[:2], seed=1)
+    y, gradient = value_and_gradient(
+        lambda x: robust_pool(x, penalty, alpha, **options).value, x, v
+    )
+    x = x.flatten(2)
+    if options.get("channelwise"):
+        problems = x.reshape(-1, 1, x.shape[2]), penalty, alpha, v.view(-1, 1), y.view(-1, 1)
+    else:
+        problems = x, penalty, alpha, v, y
+    exact_y, exact_gradient = reference.answer(*problems)
+    exact_y = exact_y.view(y.shape)
+    assert relative_error(gradient, exact_gradient.view(x.shape)) < 1e-3
+    assert relative_error(y, exact_y) < 1e-3
+    # Far from the origin that says little, so the error must also be small beside the set.
+    size = (x - exact_y[:, :, None]).norm(dim=1).median(1).values
+    assert ((y - exact_y).norm(dim=1) <= 1e-3 * size + 1e-7 * exact_y.norm(dim=1)).all()
+    return y
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("backward", [*IMPLICIT, "unrolled"])
+@pytest.mark.parametrize("shape", [(3, 1, 41), (3, 3, 200), (2, 96, 25)])
+def test_every_backward_method(shape, backward, penalty):
+    assert_exact(with_outliers(*shape), penalty, 1.5 * shape[1] ** 0.5, backward=backward)
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("channelwise", [False, True])
+@pytest.mark.parametrize("offset", [3, 30, 1e3, 1e5])
+def test_far_from_the_origin(offset, channelwise, penalty):
+    alpha = 1.5 if channelwise else 5.0
+    assert_exact(with_outliers(2, 12, 41) + offset, penalty, alpha, channelwise=channelwise)
+
+
+@pytest.mark.parametrize("penalty", ROBUST)
+@pytest.mark.parametrize("channelwise", [False, True])
+@pytest.mark.parametrize("size", [1e3, 1e8, 1e25])
+def test_huge_outliers(size, channelwise, penalty):
+    alpha = 1.5 if channelwise else 5.0
+    y = assert_exact(with_outliers(2, 12, 41, size), penalty, alpha, channelwise=channelwise)
+    assert y.abs().max() < 2
+
+
+@pytest.mark.parametrize("penalty", ROBUST)
+@pytest.mark.parametrize("unit", [1e-25, 1e-8, 1e8, 1e25])
+def test_any_unit_of_length(unit, penalty):
+    assert_exact(unit * with_outliers(2, 12, 41), penalty, 5 * unit)
+
+
+@pytest.mark.parametrize("penalty", ["huber", "pseudo_huber"])
+@pytest.mark.parametrize("alpha", [1e-6, 1e-2, 1e6])
+@pytest.mark.parametrize("m", [1, 2, 30])
+def test_from_the_geometric_median_to_the_mean(m, alpha, penalty):
+    assert_exact(with_outliers(2, m, 31), penalty, alpha)
+
+
+@pytest.mark.parametrize("penalty", ["quadratic", "huber", "welsch"])
+@pytest.mark.parametrize("channelwise", [False, True])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_any_strides(layout, channelwise, penalty):
+    x = LAYOUTS[layout](with_outliers(2, 10, 35))
+    assert_exact(x, penalty, 1.0 if channelwise else 3.0, channelwise=channelwise)
+
+
+@pytest.mark.parametrize("penalty", ROBUST)
+@pytest.mark.parametrize("channelwise", [False, True])
+def test_features_after_a_relu(channelwise, penalty):
+    x = (noise(2, 60, 3) @ noise(3, 24, seed=1) + noise(24, seed=2)).relu().mT
+    assert_exact(x, penalty, 0.7 if channelwise else 6.0, channelwise=channelwise)
+
+
+@pytest.mark.parametrize("penalty", ["huber", "welsch"])
+@pytest.mark.parametrize("channelwise", [False, True])
+def test_a_batch_solved_in_groups(channelwise, penalty, monkeypatch):
+    monkeypatch.setattr("ddn_apps.layers.pooling.node.GROUP_ELEMENTS", 1000)
+    x = with_outliers(5, 10, 31)
+    x[3] += 1000
+    assert_exact(x, penalty, 1.0 if channelwise else 3.0, channelwise=channelwise)
+
+
+def small_problem():
+    x = with_outliers(2, 3, 7, 4.0, torch.float64)
+    weights = noise(2, 7, seed=1, dtype=torch.float64).sigmoid()
+    alpha = torch.tensor([1.7, 2.2], dtype=torch.float64)
+    return tuple(each.requires_grad_() for each in (x, weights, alpha))
+
+
+def pooled(x, weights, alpha, *, penalty, **options):
+    return robust_pool(x, penalty, alpha, weights=weights, **options).value
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize(
+    "options", [{}, {"backward": "cg"}, {"backward": "unrolled"}, {"channelwise": True}], ids=str
+)
+def test_gradcheck(options, penalty):
+    assert gradcheck(partial(pooled, penalty=penalty, **options), small_problem(), fast_mode=True)
+
+
+def test_gradcheck_entry_by_entry_with_one_alpha():
+    x, weights, _ = small_problem()
+    alpha = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
+    assert gradcheck(partial(pooled, penalty="huber"), (x, weights, alpha))
+
+
+@pytest.mark.parametrize("penalty", ["pseudo_huber", "welsch"])
+def test_unrolling_has_a_second_derivative(penalty):
+    layer = partial(pooled, penalty=penalty, backward="unrolled")
+    assert gradgradcheck(layer, small_problem(), fast_mode=True)
+
+
+class GeneralPool(DeclarativeNode):
+    def __init__(self, penalty):
+        super().__init__()
+        self.penalty = penalty
+
+    def solve(self, x, weights, alpha):
+        return pooled(x, weights, alpha, penalty=self.penalty)
+
+    def objective(self, x, weights, alpha, y):
+        z = (y[:, :, None] - x).norm(dim=1)
+        return (weights * reference.phi(self.penalty, z, alpha[:, None])).sum(1)
+
+
+def all_gradients(layer, inputs):
+    y = layer(*inputs)
+    v = noise(*y.shape, seed=2).to(y)
+    return y, *torch.autograd.grad(y, inputs, v, materialize_grads=True)
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("backward", IMPLICIT)
+def test_the_general_node_agrees(backward, penalty):
+    expected = all_gradients(GeneralPool(penalty), small_problem())
+    layer = partial(pooled, penalty=penalty, backward=backward)
+    assert_close(all_gradients(layer, small_problem()), expected)
+
+
+@pytest.mark.parametrize("penalty", ["pseudo_huber", "huber", "welsch"])
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_float32_gradients_for_weights_and_alpha(offset, penalty):
+    inputs = with_outliers(3, 20, 50) + offset, torch.rand(3, 50), torch.full((3,), 4.0)
+    found = all_gradients(partial(pooled, penalty=penalty), [t.requires_grad_() for t in inputs])
+    expected = all_gradients(GeneralPool(penalty), [t.double() for t in inputs])
+    for each, exact in zip(found, expected, strict=True):
+        assert relative_error(each[None], exact[None]) < 1e-3
+
+
+class OwnHuber(Penalty):
+    convex = True
+
+    def phi(self, s):
+        return torch.where(s <= 1, s / 2, s.sqrt() - 0.5)
+
+
+class OwnWelsch(Penalty):
+    def phi(self, s):
+        return -3 * (-s / 2).exp()
+
+
+class Cauchy(Penalty):
+    def phi(self, s):
+        return s.log1p()
+
+
+@pytest.mark.parametrize(("own", "name"), [(OwnHuber(), "huber"), (OwnWelsch(), "welsch")])
+@pytest.mark.parametrize("backward", [*IMPLICIT, "unrolled"])
+@pytest.mark.parametrize("channelwise", [False, True])
+def test_a_users_penalty_matches_the_one_built_in(channelwise, backward, own, name):
+    found, expected = (
+        all_gradients(
+            partial(pooled, penalty=penalty, backward=backward, channelwise=channelwise),
+            small_problem(),
+        )
+        for penalty in (own, name)
+    )
+    assert_close(found, expected)
+
+
+def test_a_users_new_penalty():
+    assert gradcheck(partial(pooled, penalty=Cauchy()), small_problem(), fast_mode=True)
+    x = with_outliers(2, 3, 20)
+    with torch.inference_mode():
+        d = x - robust_pool(x, Cauchy()).value[:, :, None]
+    assert (d / (1 + d.square().sum(1, keepdim=True))).mean(2).abs().max() < 1e-5
+
+
+def test_a_users_penalty_must_not_decrease():
+    class Falling(Penalty):
+        def phi(self, s):
+            return -s
+
+    with pytest.raises(ValueError, match="Falling"):
+        robust_pool(noise(1, 2, 5), Falling())

@@ -1,0 +1,93 @@
+"""Small inputs whose answers can be worked out by hand."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from ddn_apps.layers import ConvergenceWarning, robust_pool
+from tests.layers.pooling.reference import PENALTIES, noise, value_and_gradient, with_outliers
+
+BACKWARDS = ["auto", "cholesky", "cg", "unrolled"]
+ONE_STRAY = torch.tensor([[[0.0, 0.0, 0.0, 10.0]]])
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_huber_caps_the_pull_of_a_stray_point(mode):
+    with mode():
+        solution = robust_pool(ONE_STRAY.clone(), "huber", 1.0)
+    assert_close(solution.value, torch.tensor([[1 / 3]]))
+    assert_close(solution.influence, torch.tensor([[29.0, 29.0, 29.0, 3.0]]) / 90)
+    assert solution.converged.tolist() == [True]
+
+
+@pytest.mark.parametrize("backward", BACKWARDS)
+def test_gradients_with_a_stray_point(backward):
+    # y = (p₀x₀ + p₁x₁ + p₂x₂ + p₃α) / (p₀ + p₁ + p₂)
+    x, alpha, weights = ONE_STRAY.clone(), torch.tensor(1.0), torch.ones(1, 4)
+    inputs = [each.requires_grad_() for each in (x, alpha, weights)]
+    robust_pool(x, "huber", alpha, weights=weights, backward=backward).value.backward()
+    expected = [[[[1 / 3, 1 / 3, 1 / 3, 0]]], 1 / 3, [[-1 / 9, -1 / 9, -1 / 9, 1 / 3]]]
+    for each, gradient in zip(inputs, expected, strict=True):
+        assert_close(each.grad, torch.tensor(gradient), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "expected"), [("quadratic", 2.5), ("welsch", 0), ("truncated_quadratic", 0)]
+)
+def test_other_penalties_keep_or_drop_a_stray_point(penalty, expected):
+    assert robust_pool(ONE_STRAY, penalty).value.item() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("backward", BACKWARDS)
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (1, 5), (12, 1), (12, 5)])
+@pytest.mark.parametrize("size", [0, 1, 1e6])
+def test_identical_points(size, m, n, backward, penalty):
+    point, v = size * noise(2, m, 1), noise(2, m, seed=1)
+    y, gradient = value_and_gradient(
+        lambda x: robust_pool(x, penalty, backward=backward).value, point.expand(2, m, n), v
+    )
+    assert_close(y, point[:, :, 0])
+    assert_close(gradient, v[:, :, None].expand(2, m, n) / n)
+
+
+@pytest.mark.parametrize("penalty", ["welsch", "truncated_quadratic"])
+@pytest.mark.parametrize("backward", BACKWARDS)
+def test_wide_features_give_one_point_and_a_warning(backward, penalty):
+    x, v = noise(4, 512, 49), noise(4, 512, seed=1)
+    with pytest.warns(UserWarning, match="alpha is small"):
+        y, gradient = value_and_gradient(
+            lambda x: robust_pool(x, penalty, 1.0, backward=backward).value, x, v
+        )
+    chosen = (x - y[:, :, None]).norm(dim=1, keepdim=True) < 1e-3
+    assert chosen.sum((1, 2)).tolist() == [1, 1, 1, 1]
+    assert_close(gradient, v[:, :, None] * chosen)
+
+
+@pytest.mark.parametrize("penalty", ["welsch", "truncated_quadratic"])
+@pytest.mark.parametrize("m", [1, 3, 40])
+def test_the_larger_cluster_wins_though_the_mean_is_in_the_smaller(m, penalty):
+    centres = torch.tensor([0.0] * 12 + [20.0] * 6 + [140.0] * 2)
+    x = centres + 0.1 * noise(3, m, 20) / m**0.5
+    assert_close(robust_pool(x, penalty).value, x[:, :, :12].mean(2), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("backward", ["auto", "cholesky", "cg"])
+@pytest.mark.parametrize("m", [1, 2, 20])
+def test_a_flat_minimum_has_a_finite_gradient(m, backward):
+    x = noise(1, m, 1).sign() * torch.tensor([-7.0, -5.0, 5.0, 7.0])
+    v = noise(1, m, seed=1)
+    y, gradient = value_and_gradient(lambda x: robust_pool(x, backward=backward).value, x, v)
+    assert y.abs().max() <= 4
+    assert gradient.norm() <= v.norm()
+    assert_close(gradient.sum(2), v, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("backward", ["auto", "unrolled"])
+def test_stopping_early_is_flagged_sample_by_sample(backward):
+    x = with_outliers(2, 4, 30)
+    x[1] = 0
+    with pytest.warns(ConvergenceWarning):
+        solution = robust_pool(x, max_iter=2, backward=backward)
+    assert solution.converged.tolist() == [False, True]
+    assert solution.iterations == 2 and solution.value.isfinite().all()
