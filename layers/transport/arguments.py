@@ -13,10 +13,11 @@ from ddn_apps.layers.checks import (
     check_stopping,
     describe,
     non_negative_weights,
+    positive_per_sample,
 )
-from ddn_apps.layers.precision import upcast
 
 BACKWARD_METHODS = ("auto", "cg", "block", "full", "approx", "unrolled")
+GAMMA_LIMIT = 1e30  # float32 must have room for products with γ, and for quotients
 
 
 def check_options(backward: str, tol: float | None, max_iter: int | None) -> None:
@@ -61,8 +62,17 @@ def dustbin_cost(dustbin: float | Tensor, cost: Tensor) -> Tensor:
     if not isinstance(dustbin, Tensor) or dustbin.shape not in ((), (len(cost),)):
         wanted = f"a number or a tensor of shape () or ({len(cost)},)"
         raise ValueError(f"dustbin must be {wanted}; got {describe(dustbin)}")
-    check_entries("dustbin", dustbin, dustbin.isfinite(), "finite")
-    return dustbin.to(cost.device, upcast(cost[:0]).dtype).reshape(-1, 1, 1)
+    rounded = dustbin.to(cost.device, torch.promote_types(cost.dtype, torch.float32))
+    check_entries("dustbin", dustbin, rounded.isfinite(), f"finite in {rounded.dtype}")
+    return rounded.reshape(-1, 1, 1)
+
+
+def sharpness(gamma: float | Tensor, like: Tensor) -> Tensor:
+    """The checked γ, `(b, 1, 1)`, with the batch size, dtype and device of `like`."""
+    gamma = positive_per_sample("gamma", gamma, like)
+    in_range = gamma.detach().clamp(1 / GAMMA_LIMIT, GAMMA_LIMIT) == gamma
+    check_entries("gamma", gamma, in_range, f"between {1 / GAMMA_LIMIT:g} and {GAMMA_LIMIT:g}")
+    return gamma[:, None, None]
 
 
 def without_padding(cost: Tensor, r: Tensor, c: Tensor) -> Tensor:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.checks import positive_per_sample, warn_unless_converged
+from ddn_apps.layers.checks import warn_unless_converged
 from ddn_apps.layers.eager import never_compiled
 from ddn_apps.layers.precision import autocast_off, upcast
 from ddn_apps.layers.transport import arguments
-from ddn_apps.layers.transport.node import TransportNode, deferred_log_plan
+from ddn_apps.layers.transport.node import implicit
 from ddn_apps.layers.transport.plain import unrolled_sweeps
 from ddn_apps.layers.transport.problem import Problem
 from ddn_apps.layers.transport.solution import TransportSolution
@@ -106,7 +106,7 @@ def _transport(
     arguments.check_options(backward, tol, max_iter)
     if tol is None:
         tol = 1e-12 if cost.dtype == torch.float64 else 1e-5
-    gamma = positive_per_sample("gamma", gamma, r)[:, None, None]
+    gamma = arguments.sharpness(gamma, r)
     problem = Problem(cost, *arguments.normalised(r, c), gamma)
 
     logarithm: Callable[[], Tensor]
@@ -121,9 +121,9 @@ def _transport(
             log_plan, error, iterations = unrolled_sweeps(problem, tol, max_iter)
             plan, logarithm = log_plan.exp(), log_plan.clone
         else:
-            outputs = TransportNode.apply(*problem, backward, tol, max_iter or MAX_ITER)
-            plan, link, a, b, error, iterations = outputs
-            logarithm = deferred_log_plan(link, cost, gamma, a, b)
+            plan, logarithm, error, iterations = implicit(
+                problem, backward, tol, max_iter or MAX_ITER
+            )
 
     converged = error <= tol
     if tol > 0:

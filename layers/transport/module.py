@@ -1,6 +1,7 @@
 """Optimal transport as modules that return a tensor."""
 
 import math
+from numbers import Real
 from typing import Any
 
 import torch
@@ -97,7 +98,7 @@ class PartialAssignment(_TransportLayer):
         super().__init__(
             gamma, learn_gamma=learn_gamma, log=log, backward=backward, tol=tol, max_iter=max_iter
         )
-        if not isinstance(dustbin, int | float) or not math.isfinite(dustbin):
+        if not isinstance(dustbin, Real) or not math.isfinite(dustbin):
             raise ValueError(f"dustbin must be a finite number; got {describe(dustbin)}")
         value = torch.tensor(float(dustbin))
         if learn_dustbin:

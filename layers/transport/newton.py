@@ -28,7 +28,9 @@ from ddn_apps.layers.transport.problem import (
 FIRST_SPAN = 64.0  # a cold start lowers γ until γM spans no more than this,
 GROWTH = 4.0  # and then raises it by this factor at a time
 STAGE_LIMIT = 60  # steps at one γ; more are needed only if no plan is feasible
-OUT_OF_REACH = 1e8  # a larger γM stands for a forbidden pair, and is left out of the span
+COLD_START_STEPS = 30  # what raising γ from a low value may take
+NEAR_REACH = 1e8  # a larger γM probably stands for a forbidden pair, and is left out of the span
+FAR_REACH = 1e12  # the same on a second attempt; beyond it, float64 rounding shows in the plan
 WORTH_DROPPING = 2048  # entries of finished samples that cost more to carry than to leave behind
 MASS_ROUNDING = 2e-15  # masses that agree this closely are equal
 
@@ -70,14 +72,31 @@ class _Iterate:
 def newton(problem: Problem, start: Tensor, warm: Tensor, tol: float, max_iter: int) -> Estimate:
     """Solve from the potentials `start (b, 1, n)` where `warm (b,)`, and from a low γ elsewhere.
 
-    It stops when the marginals are met and the potentials have settled too. Near a permutation
-    the first comes long before the second, and the gradient needs both.
+    Short steps never arrive if mass must cross a pair far dearer than those in use at the start,
+    as with tied costs. Those samples start again, from a γ low enough for all their pairs.
+    """
+    first = _attempt(problem, start, warm, NEAR_REACH, tol, max_iter)
+    steps_left = max_iter - first.iterations
+    failed = (first.error > tol).nonzero()[:, 0]
+    if len(failed) == 0 or steps_left < COLD_START_STEPS:
+        return first
+    cold = torch.zeros_like(failed, dtype=torch.bool)
+    second = _attempt(problem.select(failed), start[failed], cold, FAR_REACH, tol, steps_left)
+    return first.patch(failed, second)._replace(iterations=first.iterations + second.iterations)
+
+
+def _attempt(
+    problem: Problem, start: Tensor, warm: Tensor, reach: float, tol: float, max_iter: int
+) -> Estimate:
+    """Step until the marginals are met and the potentials have settled too.
+
+    Near a permutation the first comes long before the second, and the gradient needs both.
     """
     _, r, c, gamma = problem
     cost = problem.cost.double()
     lowest = row_minima(cost)
     scores = (lowest - cost).mul_(gamma * LOG2_E)
-    state = _first_iterate(scores, r, c, start, warm[:, None, None])
+    state = _first_iterate(scores, r, c, start, warm[:, None, None], reach)
     exponent, b = torch.empty_like(scores), torch.empty_like(c)
     lengths = c.new_tensor(LENGTHS)[:, None]
     negligible = max(10 * math.sqrt(tol), 1e-3)  # the step after it would be about its square
@@ -116,9 +135,11 @@ def newton(problem: Problem, start: Tensor, warm: Tensor, tol: float, max_iter: 
     return Estimate(plan, a, b, error, torch.zeros_like(warm), steps)
 
 
-def _first_iterate(scores: Tensor, r: Tensor, c: Tensor, start: Tensor, warm: Tensor) -> _Iterate:
+def _first_iterate(
+    scores: Tensor, r: Tensor, c: Tensor, start: Tensor, warm: Tensor, reach: float
+) -> _Iterate:
     log_c = c.log().nan_to_num_(neginf=0.0)
-    span = torch.threshold(scores, -OUT_OF_REACH * LOG2_E, 0.0).amin((1, 2), keepdim=True).abs_()
+    span = torch.threshold(scores, -reach * LOG2_E, 0.0).amin((1, 2), keepdim=True).abs_()
     stages = (span / (FIRST_SPAN * LOG2_E)).log_().div_(math.log(GROWTH)).ceil_().relu_()
     sharpness = GROWTH ** -stages.masked_fill_(warm, 0.0)
     b = torch.where(warm, start - log_c, 0.0).nan_to_num_(0.0, 0.0, 0.0)

@@ -6,19 +6,50 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.checks import warn_unless_converged
+from ddn_apps.layers.checks import check_entries, warn_unless_converged
 from ddn_apps.layers.first_order import Gradients, first_order_only
 from ddn_apps.layers.precision import upcast
 from ddn_apps.layers.transport.gradient import System, adjoint
+from ddn_apps.layers.transport.newton import FAR_REACH
 from ddn_apps.layers.transport.problem import Problem, groups
 from ddn_apps.layers.transport.solver import solve
 
+HUGE_OFFSET = 1e10  # a potential that holds a larger γM has too few digits left for the plan
 
-class TransportNode(torch.autograd.Function):
+
+def implicit(
+    problem: Problem, backward: str, tol: float, max_iter: int
+) -> tuple[Tensor, Callable[[], Tensor], Tensor, int]:
+    """The plan, a function that gives its logarithm, the error and the iterations."""
+    plan, link, a, b, error, iterations = _Node.apply(*problem, backward, tol, max_iter)
+    cost, r, c, gamma = problem
+    largest = torch.cat([a, b], 2).nan_to_num_(neginf=0.0).abs_().amax()
+    if float(largest) > HUGE_OFFSET or float(error.amax()) > tol > 0:
+        # Such a cost is most likely a masked score, and no shift would keep the others' digits.
+        valid = cost.detach() * gamma >= -FAR_REACH
+        check_entries("cost", cost, valid, f"at least {-FAR_REACH:g} / gamma (+inf forbids a pair)")
+        # Plain sweeps start with the rows, so only those can shift without changing their course.
+        for axis in (2, 1) if tol > 0 else (2,):
+            cost = _without_huge_offsets(cost, gamma, axis)
+    if cost is not problem.cost:
+        plan, link, a, b, error, iterations = _Node.apply(
+            cost, r, c, gamma, backward, tol, max_iter
+        )
+    return plan, _deferred_log_plan(link, cost, gamma, a, b), error, iterations
+
+
+def _without_huge_offsets(cost: Tensor, gamma: Tensor, axis: int) -> Tensor:
+    """Shift the rows or columns that a mask has filled with a huge number. The plan is the same."""
+    lowest = cost.detach().amin(axis, keepdim=True).nan_to_num_(posinf=0.0)
+    huge = lowest * gamma > HUGE_OFFSET
+    return upcast(cost) - lowest * huge if huge.any() else cost
+
+
+class _Node(torch.autograd.Function):
     """Takes the fields of a `Problem`, and keeps only the cost and the potentials for backward.
 
     The second output stands in for log P: zeros that take no memory, through which its gradient
-    arrives. `deferred_log_plan` adds the values.
+    arrives. `_deferred_log_plan` adds the values.
     """
 
     @staticmethod
@@ -37,7 +68,7 @@ class TransportNode(torch.autograd.Function):
         ctx.backward = backward
         ctx.save_for_backward(cost, gamma, a, b, mild)
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(error)
+        ctx.mark_non_differentiable(a, b, error)
         return plan, plan.new_zeros(()).expand_as(plan), a, b, error, iterations
 
     @staticmethod
@@ -65,7 +96,7 @@ class TransportNode(torch.autograd.Function):
         return d_cost, d_r, d_c, d_gamma, None, None, None
 
 
-def deferred_log_plan(
+def _deferred_log_plan(
     link: Tensor, cost: Tensor, gamma: Tensor, a: Tensor, b: Tensor
 ) -> Callable[[], Tensor]:
     """A function that computes log P from the node's outputs, should anyone ask for it."""

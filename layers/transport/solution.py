@@ -31,3 +31,7 @@ class TransportSolution:
         # It belongs to the graph that `plan` does, whatever the mode in which it is first read.
         with torch.inference_mode(self.plan.is_inference()), torch.enable_grad():
             return self._logarithm()
+
+    def __getstate__(self) -> dict[str, object]:
+        """A closure cannot be pickled, so store what it computes."""
+        return {**vars(self), "log_plan": self.log_plan, "_logarithm": None}

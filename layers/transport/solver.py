@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.transport.newton import newton
+from ddn_apps.layers.transport.newton import COLD_START_STEPS, newton
 from ddn_apps.layers.transport.plain import fixed_sweeps
 from ddn_apps.layers.transport.problem import SMALL, Estimate, Problem, groups
 from ddn_apps.layers.transport.scaling import ScaledKernel
 from ddn_apps.layers.transport.sinkhorn import sinkhorn
 
 PEAKED = 0.6  # with this share of each row in one entry, Sinkhorn would only lose time
-COLD_START_STEPS = 30  # what raising γ from a low value may take
 
 
 def solve(problem: Problem, tol: float, max_iter: int) -> Estimate:

@@ -128,6 +128,12 @@ def test_modes_and_copies(kind, log, gamma):
     assert torch.equal(cost, COST / 20) and torch.equal(state, torch.get_rng_state())
 
 
+def test_a_solution_can_be_pickled():
+    solution = partial_assignment(COST, 0.5)
+    twin = pickle.loads(pickle.dumps(solution))
+    assert_close((twin.plan, twin.log_plan), (solution.plan, solution.log_plan))
+
+
 def test_compile():
     layer = PartialAssignment(5.0, log=True)
 
@@ -173,8 +179,11 @@ def test_a_non_finite_gradient_passes_through(backward, gamma, bad):
         ({"cost": torch.ones(2, 2, dtype=torch.long)}, "cost .*int64"),
         ({"cost": torch.tensor([[0, torch.nan]])}, r"cost .* nan at index \(0, 1\)"),
         ({"cost": torch.tensor([[0, -torch.inf]])}, "cost .* -inf"),
+        ({"cost": torch.tensor([[0, -1e30], [1, 0]])}, r"cost .* -1.0+\d*e\+30"),
         ({"gamma": 0}, "gamma .* 0"),
         ({"gamma": torch.tensor([1.0, -2.0])}, "gamma .* -2"),
+        ({"gamma": 1e39}, r"gamma .* 1e\+39"),
+        ({"gamma": 1e-300}, "gamma .* 1e-300"),
         ({"gamma": torch.ones(3)}, r"gamma .* \(3,\)"),
         ({"backward": "exact"}, "backward .* 'exact'"),
         ({"tol": -1}, "tol .* -1"),
@@ -195,6 +204,7 @@ def test_bad_arguments(arguments, message):
         (lambda: optimal_transport(COST, torch.ones(4)), r"r .* \(4,\)"),
         (lambda: optimal_transport(COST, c=-torch.ones(4)), "c .* -1"),
         (lambda: partial_assignment(COST, torch.nan), "dustbin .* nan"),
+        (lambda: partial_assignment(COST, 1e39), r"dustbin .* 1e\+39"),
         (lambda: partial_assignment(COST, torch.ones(3)), r"dustbin .* \(3,\)"),
         (lambda: partial_assignment(COST, 1.0, row_mask=torch.ones(3)), "row_mask .*float32"),
         (lambda: OptimalTransport(-1.0), "gamma .* -1"),

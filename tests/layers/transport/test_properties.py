@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from ddn_apps.layers import ConvergenceWarning, optimal_transport, partial_assignment
 from ddn_apps.layers.transport import solver
-from tests.layers.transport.reference import generated_costs, relative_error
+from tests.layers.transport.reference import generated_costs, reference_log_plan, relative_error
 
 METHODS = ["auto", "cg", "block", "full", "approx", "unrolled"]
 
@@ -132,6 +132,36 @@ def test_a_huge_cost_acts_as_a_forbidden_pair(huge):
         answer(cost.masked_fill(banned, x), None, None, v, 50.0) for x in (huge, torch.inf)
     )
     assert_close(found, expected)
+
+
+@pytest.mark.parametrize("huge", [1e9, -1e9, 1e30, torch.finfo().max])
+@pytest.mark.parametrize("line", [(2,), (slice(None), 2)])
+@pytest.mark.parametrize("shape", [(5, 8), (8, 5), (66, 70)])
+def test_a_row_or_column_filled_with_a_huge_number(shape, line, huge):
+    cost, v = torch.rand(2, *shape)
+    cost[line] = 0
+    expected = answer(cost, None, None, v, 7.3)
+    cost[line] = huge
+    for found, exact in zip(answer(cost, None, None, v, 7.3), expected, strict=True):
+        assert relative_error(found, exact) < 1e-3
+    assert relative_error(optimal_transport(cost, gamma=7.3).log_plan.exp(), expected[0]) < 1e-3
+
+
+def test_mass_crosses_a_huge_cost_if_it_must():
+    plan = partial_assignment(torch.rand(5, 6), 1e9, gamma=10.0).plan
+    assert_close(plan[:-1, :-1].sum(1), torch.ones(5), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("gamma", [1000, 10_000])
+def test_tied_costs(gamma):
+    # The cheapest pairs link all the columns, yet cannot carry the marginals.
+    cost, r = torch.randint(4, (200, 4, 4)) / 4, torch.rand(200, 4) + 0.1
+    cost[:, :2] = 0
+    solution = optimal_transport(cost, r, gamma=gamma)
+    assert solution.converged.all()
+    for k in range(0, 200, 25):
+        expected = torch.tensor(reference_log_plan(cost[k], r[k], [1] * 4, gamma)).exp()
+        assert relative_error(solution.plan[k], expected) < 1e-3
 
 
 @pytest.mark.parametrize("backward", METHODS)
