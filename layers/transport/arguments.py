@@ -69,6 +69,8 @@ def dustbin_cost(dustbin: float | Tensor, cost: Tensor) -> Tensor:
 
 def sharpness(gamma: float | Tensor, like: Tensor) -> Tensor:
     """The checked γ, `(b, 1, 1)`, with the batch size, dtype and device of `like`."""
+    if type(gamma) in (int, float) and 1 / GAMMA_LIMIT <= gamma <= GAMMA_LIMIT:
+        return like.new_full((len(like), 1, 1), float(gamma))  # without waiting for the device
     gamma = positive_per_sample("gamma", gamma, like)
     in_range = gamma.detach().clamp(1 / GAMMA_LIMIT, GAMMA_LIMIT) == gamma
     check_entries("gamma", gamma, in_range, f"between {1 / GAMMA_LIMIT:g} and {GAMMA_LIMIT:g}")

@@ -17,17 +17,8 @@ import torch
 from torch import Tensor
 
 from ddn_apps.layers.transport import schur
-from ddn_apps.layers.transport.laplacian import (
-    row_shares_,
-    zero_row_sums_,
-)
-from ddn_apps.layers.transport.problem import (
-    FLUSH,
-    LOG2_E,
-    SMALL,
-    gibbs_kernel,
-    reciprocal,
-)
+from ddn_apps.layers.transport.laplacian import row_shares_, zero_row_sums_
+from ddn_apps.layers.transport.problem import FLUSH, LOG2_E, SMALL, gibbs_kernel, reciprocal
 
 LEAK_TOLERANCE = 1e-3  # the share of a direct solve's right-hand side that it may leave unmet
 

@@ -21,10 +21,10 @@ def implicit(
     problem: Problem, backward: str, tol: float, max_iter: int
 ) -> tuple[Tensor, Callable[[], Tensor], Tensor, int]:
     """The plan, a function that gives its logarithm, the error and the iterations."""
-    plan, link, a, b, error, iterations = _Node.apply(*problem, backward, tol, max_iter)
     cost, r, c, gamma = problem
-    largest = torch.cat([a, b], 2).nan_to_num_(neginf=0.0).abs_().amax()
-    if float(largest) > HUGE_OFFSET or float(error.amax()) > tol > 0:
+    options = backward, tol, max_iter
+    plan, link, a, b, error, mild, iterations = _Node.apply(*problem, *options)
+    if not mild.all() and (_has_huge_entry(a, b) or float(error.amax()) > tol > 0):
         # Such a cost is most likely a masked score, and no shift would keep the others' digits.
         valid = cost.detach() * gamma >= -FAR_REACH
         check_entries("cost", cost, valid, f"at least {-FAR_REACH:g} / gamma (+inf forbids a pair)")
@@ -32,10 +32,12 @@ def implicit(
         for axis in (2, 1) if tol > 0 else (2,):
             cost = _without_huge_offsets(cost, gamma, axis)
     if cost is not problem.cost:
-        plan, link, a, b, error, iterations = _Node.apply(
-            cost, r, c, gamma, backward, tol, max_iter
-        )
+        plan, link, a, b, error, _, iterations = _Node.apply(cost, r, c, gamma, *options)
     return plan, _deferred_log_plan(link, cost, gamma, a, b), error, iterations
+
+
+def _has_huge_entry(*potentials: Tensor) -> bool:
+    return float(torch.cat(potentials, 2).nan_to_num_(neginf=0.0).abs_().amax()) > HUGE_OFFSET
 
 
 def _without_huge_offsets(cost: Tensor, gamma: Tensor, axis: int) -> Tensor:
@@ -62,14 +64,14 @@ class _Node(torch.autograd.Function):
         backward: str,
         tol: float,
         max_iter: int,
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, int]:
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int]:
         problem = Problem(upcast(cost.detach()), r.detach(), c.detach(), gamma.detach())
         plan, a, b, error, mild, iterations = solve(problem, tol, max_iter)
         ctx.backward = backward
         ctx.save_for_backward(cost, gamma, a, b, mild)
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(a, b, error)
-        return plan, plan.new_zeros(()).expand_as(plan), a, b, error, iterations
+        ctx.mark_non_differentiable(a, b, error, mild)
+        return plan, plan.new_zeros(()).expand_as(plan), a, b, error, mild, iterations
 
     @staticmethod
     @first_order_only
