@@ -6,6 +6,7 @@ data:
   test_size: 1000
   num_points: 20
   max_rotation: 45
+  augment: false
   train_outliers: 0.1
   test_outliers: [0.3, 0.5]
 optim:

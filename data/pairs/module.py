@@ -15,8 +15,8 @@ from ddn_apps.data.pairs.batch import NO_PARTNER, Pairs, Sets, collate
 from ddn_apps.errors import UserError
 
 MAX_POINTS = 8192  # attention and the plan both grow with the square of this
-SHEAR = 0.1
-JITTER = 0.03
+SHEAR = 0.2
+JITTER = 0.1
 
 
 class PointSet(NamedTuple):

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ddn_apps.data.pairs.batch import Sets
+from ddn_apps.layers import OptimalTransport
 from ddn_apps.models.backbone import Backbone
 
 RINGS = 16
@@ -49,10 +50,16 @@ class SetMatcher(nn.Module):
         with torch.autocast(x.device.type, enabled=False):
             x, y = (functional.normalize(z.to(a.points.dtype), dim=2) for z in (x, y))
             cost = 2 - 2 * x @ y.mT  # squared distances of unit vectors
-        plan: Tensor = self.matcher(cost, a.mask, b.mask)
-        if getattr(self.matcher, "log", False) is True:
-            return plan
-        return plan.clamp_min(torch.finfo(plan.dtype).tiny).log()
+        return self.log_plan(cost, a.mask, b.mask)
+
+    def log_plan(self, cost: Tensor, row_mask: Tensor, col_mask: Tensor) -> Tensor:
+        plan: Tensor = self.matcher(cost, row_mask, col_mask)
+        if getattr(self.matcher, "log", False) is not True:
+            plan = plan.clamp_min(torch.finfo(plan.dtype).tiny).log()
+        if isinstance(self.matcher, OptimalTransport):
+            # Its whole plan sums to 1. Scaled up, a sure match is 1, and a perfect loss is 0.
+            plan = plan + row_mask.sum(1).maximum(col_mask.sum(1)).log()[:, None, None]
+        return plan
 
     def encode(self, sets: Sets) -> Tensor:
         codes = []
