@@ -15,6 +15,7 @@ def conjugate_gradients(
     tol: float,
     max_iter: int,
     precondition: Operator | None = None,
+    on_step: Callable[[Tensor], object] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Solve one symmetric positive definite system `matvec(x) = rhs` for each row of `rhs (b, k)`.
 
@@ -22,6 +23,8 @@ def conjugate_gradients(
     of `rhs`. A row that meets curvature that is not positive keeps its last iterate and is not
     converged. A row that is not finite gives NaN at once, and counts as converged, since no
     other method would do better.
+
+    After each `matvec`, `on_step` is told what multiple `(b, 1)` of its argument joins `x`.
     """
     if rhs.numel() == 0:
         return torch.zeros_like(rhs), rhs.new_ones(len(rhs), dtype=torch.bool)
@@ -42,11 +45,13 @@ def conjugate_gradients(
         energy = square if precondition is None else _dot(residual, descent)
         if direction is not None:
             descent = torch.addcmul(descent, energy / last_energy, direction)
-        direction, last_energy = torch.where(active, descent, 0.0), energy
+        direction, last_energy = (descent * active).nan_to_num_(0.0, 0.0, 0.0), energy
 
         image = matvec(direction)
         step = (energy / _dot(direction, image)).nan_to_num_(0.0, 0.0, 0.0).relu_()
         solution.addcmul_(step, direction)
+        if on_step is not None:
+            on_step(step * scale)
         residual.addcmul_(step, image, value=-1)
         square = _dot(residual, residual)
         active = (square > goal).logical_and_(step)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ddn_apps.layers.pooling.iterate import Iterate
 from ddn_apps.layers.pooling.line_search import move_conjugately
+from ddn_apps.layers.pooling.scalar import approach
 from ddn_apps.layers.pooling.sets import ExpandedSets, Sets, dot, norm, rows_where
 
 CRAWLING = 0.6  # a step this large, next to the one before, calls for line searches
@@ -24,18 +25,22 @@ def descend(
 
     A set that is lost in rounding or overflow stops too, for the caller to find.
     """
-    at = _begin(sets, y)
     accelerate = accelerate and sets.penalty.bends
+    scalar = accelerate and sets.x.shape[1] == 1
+    y, head_start = approach(sets, y, tol, max_iter - 1) if scalar else (y, 0)
+    at = _begin(sets, y)
     set_aside: list[tuple[Iterate, Tensor]] = []
 
-    for iteration in range(1, max_iter + 1):
+    for iteration in range(1, max_iter - head_start + 1):
+        if scalar:
+            at.curvature = sets.curvature_bound(at.s, at.influence)
         at.active = at.active & _is_short_of(tol, at)
         if iteration > PATIENCE and isinstance(sets, ExpandedSets):
             at.active &= norm(at.y) < 10 * sets.max_offset * at.radius
         remaining = int(at.active.count_nonzero())
-        if remaining == 0 or iteration == max_iter:
+        if remaining == 0 or head_start + iteration == max_iter:
             break
-        if iteration >= PATIENCE and 2 * remaining <= len(at.y):
+        if (scalar or iteration >= PATIENCE) and 2 * remaining <= len(at.y):
             rows = rows_where(at.active)
             set_aside.append((at, rows))
             sets, at = sets.take(rows), at.take(rows)
@@ -51,7 +56,7 @@ def descend(
             at.influence, at.radius = sets.weigh(at.s)
 
         at.last_step, last_length = at.step, at.length
-        at.step = sets.combine(at.influence, at.y)
+        at.step = sets.step(at.influence, at.y)
         at.length = norm(at.step)
         rate = at.length / last_length
         if accelerate:
@@ -61,13 +66,13 @@ def descend(
 
     for whole, rows in reversed(set_aside):
         at = whole.put(rows, at)
-    return at, iteration
+    return at, head_start + iteration
 
 
 def _begin(sets: Sets, y: Tensor) -> Iterate:
     s = sets.distances(y)
     influence, radius = sets.weigh(s)
-    step = sets.combine(influence, y)
+    step = sets.step(influence, y)
     zero = torch.zeros_like(radius)
     no = zero.bool()
     return Iterate(
@@ -77,10 +82,8 @@ def _begin(sets: Sets, y: Tensor) -> Iterate:
 
 
 def _is_short_of(tol: float, at: Iterate) -> Tensor:
-    """The error is about step / curvature. Below the rounding of y, a step means nothing."""
-    rounding = 2 * torch.finfo(at.y.dtype).eps
-    allowed = norm(at.y).add(at.radius).mul_(rounding)
-    return at.length > allowed.addcmul_(at.radius, at.curvature.clamp(min=0.05), value=tol)
+    """The error is about step / curvature."""
+    return at.length > at.rounding().addcmul_(at.radius, at.curvature.clamp(min=0.05), value=tol)
 
 
 def _extrapolate(at: Iterate) -> Tensor:

@@ -2,7 +2,7 @@
 
     ∂J/∂xᵢ = pᵢ(κ₁ᵢ w + κ₂ᵢ tᵢ dᵢ)    ∂J/∂pᵢ = κ₁ᵢ tᵢ    ∂J/∂α = Σ pᵢ tᵢ ∂κ₁ᵢ/∂α    tᵢ = wᵀdᵢ
 
-Here `kappa1` and `kappa2` include pᵢ and are divided by Σ pᵢκ₁ᵢ, which changes none of these.
+Dividing every κ by Σ pᵢκ₁ᵢ, as `Hessian` does, changes none of these.
 """
 
 from typing import NamedTuple
@@ -10,12 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.linalg import conjugate_gradients
+from ddn_apps.layers.pooling.hessian import Hessian
 from ddn_apps.layers.pooling.sets import ExpandedSets, Sets, dot, norm, rows_where
 from ddn_apps.layers.pooling.solver import MIN_CURVATURE
 
-DAMPING = 1e-10  # of κ₂, on the careful path
-MAX_CHOLESKY_CHANNELS = 8  # for `auto`
+LARGE_SIDE = 256  # on matrices this large both ways, BLAS is slow at an update of rank two
 
 
 class Sensitivity(NamedTuple):
@@ -38,23 +37,27 @@ def differentiate(
 ) -> Sensitivity | None:
     """Write ∂J/∂x to `out (b, m, n)`, given v = ∂J/∂y and, if they were kept, the distances `s`."""
     centre = y.to(sets.x.dtype)
-    terms = _Terms(sets, centre, sets.distances(centre) if s is None else s, damping=0)
-    w, solved = terms.solve(v.masked_fill(careful, 0), method)
-    result = terms.gradients(w, w, out, sensitivity)
+    if sets.x.shape[1] == 1 and sets.penalty.bends and not sensitivity:
+        result, careful = None, careful | ~_write_scalar_gradient(sets, centre, v, out)
+    else:
+        hessian = Hessian(sets, centre, sets.distances(centre) if s is None else s, damped=False)
+        w, definite, t = hessian.solve(v * ~careful, method)
+        _write_gradient(hessian, w, t, out)
+        result = _sensitivity(hessian, w, t) if sensitivity else None
+        careful = careful | ~definite | (MIN_CURVATURE * norm(w) > norm(v))
 
-    careful = careful | ~solved | (MIN_CURVATURE * norm(w) > norm(v))
     if careful.any():
         rows = rows_where(careful)
         part, redone = _differentiate_carefully(sets.take(rows), y[rows], v[rows], method)
         out[rows] = part.to(out.dtype)
-        if result is not None and redone is not None:
+        if result is not None:
             result.weights[rows], result.alpha[rows] = (value.to(out.dtype) for value in redone)
     return result
 
 
 def _differentiate_carefully(
     sets: Sets, y: Tensor, v: Tensor, method: str
-) -> tuple[Tensor, Sensitivity | None]:
+) -> tuple[Tensor, Sensitivity]:
     """In float64, with an answer for flat minima too.
 
     Damping κ₂ in both H and B regularises H, and keeps Σ ∂J/∂xᵢ = v: along a flat direction the
@@ -62,84 +65,51 @@ def _differentiate_carefully(
     """
     sets = sets.in_float64()
     y, v = y.to(sets.x.dtype), v.to(sets.x.dtype)
-    terms = _Terms(sets, y, sets.distances(y), max(DAMPING, 100 * torch.finfo(y.dtype).eps))
-    w, solved = terms.solve(v, method)
-    w = torch.where(solved, w, v)
-    if terms.kappa2 is not None:
-        terms.kappa2 = torch.where(solved, terms.kappa2, 0.0)
-    # On a flat minimum y jumps with the weights, and 1 / damping would be no use as a gradient.
-    flat = 1e3 * terms.damping * norm(w) > norm(v)
+    hessian = Hessian(sets, y, sets.distances(y), damped=True)
+    w, definite, _ = hessian.solve(v, method)
+    w = torch.where(definite, w, v)
+    if hessian.kappa2 is not None:
+        hessian.kappa2 = torch.where(definite, hessian.kappa2, 0.0)
     out = torch.empty_like(sets.x)
-    return out, terms.gradients(w, torch.where(flat, v, w), out, sensitivity=True)
+    _write_gradient(hessian, w, None, out)
+    # On a flat minimum y jumps with the weights, and 1 / damping would be no use as a gradient.
+    flat = 1e3 * hessian.damping * norm(w) > norm(v)
+    return out, _sensitivity(hessian, torch.where(flat, v, w), None)
 
 
-class _Terms:
-    """κ₁ and κ₂ at the solution, and what is built from them."""
+def _write_scalar_gradient(sets: Sets, y: Tensor, v: Tensor, out: Tensor) -> Tensor:
+    """In one dimension the points share v by pᵢφ″ᵢ. Return whether their sum is positive."""
+    _, stiffness = sets.penalty.pull((sets.x - y).div_(sets.alpha))
+    if sets.weights is not None:
+        stiffness *= sets.weights
+    total = stiffness.sum(2, keepdim=True)
+    torch.mul(stiffness, v / total, out=out)
+    return total > 0
 
-    def __init__(self, sets: Sets, y: Tensor, s: Tensor, damping: float) -> None:
-        self.sets, self.y, self.s, self.damping = sets, y, s, damping
-        self.kappa1 = sets.influence(s)
-        self.ratio = self.kappa2 = None
-        if sets.penalty.bends:
-            self.ratio = sets.penalty.kappa_ratio(s)
-            self.kappa2 = (self.ratio * ((1 - damping) / sets.alpha.square())).mul_(self.kappa1)
 
-    def solve(self, v: Tensor, method: str) -> tuple[Tensor, Tensor]:
-        """w = H⁻¹v, and whether H was positive definite."""
-        sets, y, kappa2 = self.sets, self.y, self.kappa2
-        _, m, n = sets.x.shape
-        if kappa2 is None:
-            return v, torch.ones_like(sets.alpha, dtype=torch.bool)
-        if m == 1:
-            hessian = 1 + dot(kappa2, self.s) * sets.alpha.square()
-            return v / hessian, hessian > 0
-        if method == "cholesky" or (method == "auto" and m <= MAX_CHOLESKY_CHANNELS):
-            d = sets.x - y.mT
-            hessian = (d * kappa2) @ d.mT
-            hessian.diagonal(dim1=1, dim2=2).add_(1)
-            factor, failure = torch.linalg.cholesky_ex(hessian)
-            return torch.cholesky_solve(v.mT, factor).mT, (failure == 0).view(-1, 1, 1)
+def _write_gradient(hessian: Hessian, w: Tensor, t: Tensor | None, out: Tensor) -> None:
+    """κ₁ᵢ w + cᵢ (xᵢ − y), with cᵢ = κ₂ᵢ tᵢ."""
+    sets, y, kappa1, kappa2 = hessian.sets, hessian.y, hessian.kappa1, hessian.kappa2
+    if kappa2 is None:
+        torch.mul(w.mT, kappa1, out=out)
+        return
+    c = kappa2 * (sets.project(w, y) if t is None else t)
+    if not isinstance(sets, ExpandedSets) or min(sets.x.shape[1:]) >= LARGE_SIDE:
+        torch.sub(sets.x, y.mT, out=out).mul_(c).addcmul_(w.mT, kappa1)
+        return
+    # A scaling of the columns of x, then an update of rank two.
+    torch.mul(sets.x, c, out=out)
+    channels, points = torch.cat([w, y], 1), torch.cat([kappa1, c.neg_()], 1)
+    if out.is_contiguous():
+        out.baddbmm_(channels.mT, points)
+    else:
+        out.mT.baddbmm_(points.mT, channels)
 
-        def times_hessian(w: Tensor) -> Tensor:
-            w = w.unsqueeze(1)
-            return sets.combine(sets.project(w, y).mul_(kappa2), y).add_(w).squeeze(1)
 
-        tol = 1e-11 if v.dtype == torch.float64 else 1e-4
-        max_iter = 2 * min(m, n) + 10  # twice what exact arithmetic could need
-        w, solved = conjugate_gradients(times_hessian, v.squeeze(1), tol=tol, max_iter=max_iter)
-        return w.unsqueeze(1), solved.view(-1, 1, 1)
-
-    def gradients(
-        self, w: Tensor, w_for_weights: Tensor, out: Tensor, sensitivity: bool
-    ) -> Sensitivity | None:
-        sets, y = self.sets, self.y
-        t = None
-        if self.kappa2 is None:
-            torch.mul(w.mT, self.kappa1, out=out)
-        else:
-            t = sets.project(w, y)
-            self._write_gradient(w, self.kappa2 * t, out)
-        if not sensitivity:
-            return None
-
-        if t is None or w_for_weights is not w:
-            t = sets.project(w_for_weights, y)
-        # Σ κ₁ᵢtᵢ is zero at the exact solution; taking it out removes what the solver left.
-        by_weight = (t - dot(self.kappa1, t)).mul_(self.kappa1)
-        if self.ratio is None:
-            return Sensitivity(by_weight, torch.zeros_like(sets.alpha))
-        return Sensitivity(by_weight, -dot(by_weight, self.ratio * self.s))
-
-    def _write_gradient(self, w: Tensor, c: Tensor, out: Tensor) -> None:
-        """κ₁ᵢ w + cᵢ (xᵢ − y)."""
-        x, y = self.sets.x, self.y
-        if not isinstance(self.sets, ExpandedSets):
-            torch.sub(x, y.mT, out=out).mul_(c).addcmul_(w.mT, self.kappa1)
-            return
-        # A scaling of the columns of x, then an update of rank two.
-        torch.mul(x, c, out=out)
-        channels, points = torch.cat([w, -y], 1), torch.cat([self.kappa1, c], 1)
-        if out.is_contiguous():
-            out.baddbmm_(channels.mT, points)
-        else:
-            out.mT.baddbmm_(points.mT, channels)
+def _sensitivity(hessian: Hessian, w: Tensor, t: Tensor | None) -> Sensitivity:
+    t = hessian.sets.project(w, hessian.y) if t is None else t
+    # Σ κ₁ᵢtᵢ is zero at the exact solution; taking it out removes what the solver left.
+    by_weight = (t - dot(hessian.kappa1, t)).mul_(hessian.kappa1)
+    if hessian.ratio is None:
+        return Sensitivity(by_weight, torch.zeros_like(hessian.sets.alpha))
+    return Sensitivity(by_weight, -dot(by_weight, hessian.ratio * hessian.s))

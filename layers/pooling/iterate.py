@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import torch
 from torch import Tensor
+
+from ddn_apps.layers.pooling.sets import norm
 
 
 @dataclass
@@ -23,8 +26,14 @@ class Iterate:
     active: Tensor  # not yet within the tolerance
     crawling: Tensor  # in need of line searches
 
+    def rounding(self) -> Tensor:
+        """The length below which a step means nothing."""
+        return norm(self.y).add(self.radius).mul_(2 * torch.finfo(self.y.dtype).eps)
+
     def take(self, rows: Tensor) -> Self:
-        return replace(self, **{name: value[rows] for name, value in vars(self).items()})
+        return replace(
+            self, **{name: value.index_select(0, rows) for name, value in vars(self).items()}
+        )
 
     def put(self, rows: Tensor, part: Self) -> Self:
         """A copy with `part` at `rows`."""

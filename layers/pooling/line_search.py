@@ -6,7 +6,7 @@ from torch import Tensor
 from ddn_apps.layers.pooling.iterate import Iterate
 from ddn_apps.layers.pooling.sets import Sets, dot, norm, rows_where
 
-BACKTRACKS = 6
+BACKTRACKS = 12
 
 
 def move_conjugately(sets: Sets, at: Iterate, otherwise: Tensor) -> None:
@@ -17,6 +17,11 @@ def move_conjugately(sets: Sets, at: Iterate, otherwise: Tensor) -> None:
     direction = torch.addcmul(at.step, beta.clamp_min_(0), at.last_move)
     downhill = dot(direction, at.step) > 0.1 * at.length * norm(direction)
     direction = torch.where(crawling, torch.where(downhill, direction, at.step), otherwise)
+    move_along(sets, at, direction, crawling)
+
+
+def move_along(sets: Sets, at: Iterate, direction: Tensor, crawling: Tensor) -> None:
+    """Search along `direction` for each `crawling` set. Other active sets go its whole length."""
     length = norm(direction)
     unit = (direction / length).nan_to_num_(0, 0, 0)
 
@@ -60,7 +65,8 @@ def _search_line(sets: Sets, at: Iterate, along: Tensor, distance: Tensor, safe:
         if not overshot.any():
             break
         rows = rows_where(overshot)
-        secant = distance * slope / (slope - slope_there)
+        # A steep wall at the end of a long, flat valley would send the secant back to the start.
+        secant = distance * (slope / (slope - slope_there)).clamp_min_(0.25)
         distance[rows] = (secant.maximum(safe) if tries_left else safe)[rows]
         at.s[rows], at.influence[rows], at.radius[rows], slope_there[rows] = attempt(rows)
     return distance

@@ -28,15 +28,19 @@ def minimise_in_groups(
     x: Tensor, weights: Tensor | None, alpha: Tensor, options: Options
 ) -> Minimum:
     """Solve for `x (b, m, n)`, `weights (b, n)` and `alpha (b,)`."""
-    parts = [
-        minimise(sets, options.tol, options.max_iter)
-        for sets, _, _ in _groups(x, weights, alpha, options)
-    ]
+    # Distances are kept only where they are small beside x, and so costly to find again.
+    keep = not options.channelwise and 25 * alpha.element_size() <= x.shape[1] * x.element_size()
+    parts = []
+    for sets, _, _ in _groups(x, weights, alpha, options):
+        part = minimise(sets, options.tol, options.max_iter)
+        parts.append(part if keep else part._replace(s=None))
     if len(parts) == 1:
         return parts[0]
-    *fields, iterations = zip(*parts, strict=True)
-    y, s, influence, converged, careful = (torch.cat(field) for field in fields)
-    return Minimum(y, s, influence, converged, careful, max(iterations))
+    y, s, influence, converged, careful, iterations = zip(*parts, strict=True)
+    return Minimum(
+        torch.cat(y), torch.cat(s) if keep else None, torch.cat(influence),
+        torch.cat(converged), torch.cat(careful), max(iterations),
+    )  # fmt: skip
 
 
 class ImplicitGradient(torch.autograd.Function):
@@ -52,9 +56,7 @@ class ImplicitGradient(torch.autograd.Function):
         options: Options,
     ) -> Tensor:
         ctx.options = options
-        # Distances are kept only where they are small beside x, and so costly to find again.
-        s = minimum.s if 25 * minimum.s.nbytes <= x.nbytes else None
-        ctx.save_for_backward(x, weights, alpha, minimum.y, s, minimum.careful)
+        ctx.save_for_backward(x, weights, alpha, minimum.y, minimum.s, minimum.careful)
         return minimum.y.reshape(x.shape[:2]).to(x.dtype, copy=True)
 
     @staticmethod
@@ -64,10 +66,12 @@ class ImplicitGradient(torch.autograd.Function):
         _, for_weights, for_alpha, *_ = ctx.needs_input_grad
         v = v.to(alpha.dtype).reshape(y.shape).contiguous()
         grad_x = torch.empty_like(x)
-        by_weight, by_alpha = [], []
+        by_weight, by_alpha, per_sample = [], [], len(y) // len(x)
 
         for sets, samples, rows in _groups(x, weights, alpha, ctx.options):
             target = grad_x[samples]
+            if target.is_contiguous():
+                target = target.view(sets.x.shape)  # channelwise, a row for each problem
             in_place = target.shape == sets.x.shape and target.dtype == sets.x.dtype
             out = target if in_place else torch.empty_like(sets.x)
             sensitivity = differentiate(
@@ -77,8 +81,8 @@ class ImplicitGradient(torch.autograd.Function):
             if not in_place:
                 target.copy_(out.view(target.shape))
             if sensitivity is not None:
-                by_weight.append(sensitivity.weights.view(len(target), -1, x.shape[2]).sum(1))
-                by_alpha.append(sensitivity.alpha.view(len(target), -1).sum(1))
+                by_weight.append(sensitivity.weights.view(-1, per_sample, x.shape[2]).sum(1))
+                by_alpha.append(sensitivity.alpha.view(-1, per_sample).sum(1))
 
         if weights is not None:
             grad_x[~weights.any(1)] = 0  # the stand-ins for empty sets

@@ -9,6 +9,8 @@ from torch.nn.functional import threshold
 from ddn_apps.layers.checks import check_name
 from ddn_apps.layers.eager import inner_autograd
 
+HALF_LOG2_E = math.log2(math.e) / 2  # exp(−s / 2) as a power of 2, which a CPU finds faster
+
 
 class Penalty:
     """The cost φ of a point at distance z, as a function of s = (z / α)².
@@ -47,6 +49,12 @@ class Penalty:
             second = _derivative(first, s, create_graph=False)
         return torch.where(first > 0, 2 * second / first.detach(), 0.0)
 
+    def pull(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        """φ′ and φ″ in one dimension, at the offsets d = (x − y) / α, which it may overwrite."""
+        s = d * d
+        kappa1 = self.kappa1(s)
+        return d.mul_(kappa1), torch.addcmul(kappa1, s.mul_(self.kappa_ratio(s)), kappa1)
+
 
 class Quadratic(Penalty):
     convex = True
@@ -71,6 +79,10 @@ class PseudoHuber(Penalty):
     def kappa_ratio(self, s: Tensor) -> Tensor:
         return (-1 - s).reciprocal_()
 
+    def pull(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        kappa1 = (d * d).add_(1).rsqrt_()
+        return d.mul_(kappa1), kappa1.pow_(3)
+
 
 class Huber(Penalty):
     convex = True
@@ -84,19 +96,27 @@ class Huber(Penalty):
     def kappa_ratio(self, s: Tensor) -> Tensor:
         return threshold(s, 1, math.inf).reciprocal_().neg_()
 
+    def pull(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        capped = d.clamp(-1, 1)
+        return capped, d.eq_(capped)
+
 
 class Welsch(Penalty):
     def phi(self, s: Tensor) -> Tensor:
-        return 1 - (s.clamp(max=120) * -0.5).exp()
+        return 1 - (s.clamp(max=120) * -HALF_LOG2_E).exp2()
 
     def kappa1(self, s: Tensor) -> Tensor:
-        # Shifted like a softmax, so that the nearest point never underflows, and cut to zero
-        # ahead of the denormal numbers, which are slow.
-        exponent = torch.add(s.detach().amin(-1, keepdim=True) / 2, s, alpha=-0.5)
-        return threshold(exponent.clamp_min_(-61).exp_(), math.exp(-60), 0)
+        # Shifted like a softmax, so that the nearest point never underflows.
+        exponent = (s.detach().amin(-1, keepdim=True) - s).mul_(HALF_LOG2_E)
+        return _exp2_or_zero(exponent)
 
     def kappa_ratio(self, s: Tensor) -> Tensor:
         return s.new_full((), -1).expand_as(s)
+
+    def pull(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        bell = _exp2_or_zero(torch.addcmul(d.new_zeros(()), d, d, value=-HALF_LOG2_E))
+        pull = d * bell
+        return pull, bell.addcmul_(pull, d, value=-1)
 
 
 class TruncatedQuadratic(Penalty):
@@ -126,6 +146,11 @@ def as_penalty(penalty: str | Penalty) -> Penalty:
         return penalty
     check_name("penalty (unless it is a Penalty object)", penalty, PENALTIES)
     return PENALTIES[penalty]
+
+
+def _exp2_or_zero(exponent: Tensor) -> Tensor:
+    """In place, and cut to zero ahead of the denormal numbers, which are slow."""
+    return threshold(exponent, -86, -math.inf, inplace=True).exp2_()
 
 
 def _off_zero(s: Tensor) -> Tensor:

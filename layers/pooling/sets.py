@@ -68,8 +68,7 @@ class Sets:
         """sᵢ = ‖xᵢ − y‖² / α²."""
         if y.shape[1] > 1:
             return torch.cat([self.distances(centre) for centre in y.split(1, dim=1)], 1)
-        offsets = (self.x - y.mT).div_(self.alpha)
-        squares = offsets * offsets
+        squares = (self.x - y.mT).div_(self.alpha).square_()
         return squares if self.x.shape[1] == 1 else squares.sum(1, keepdim=True)
 
     def combine(self, c: Tensor, y: Tensor) -> Tensor:
@@ -80,12 +79,17 @@ class Sets:
         offsets = self.x - y.mT
         return dot(c, offsets) if self.x.shape[1] == 1 else c @ offsets.mT
 
+    def step(self, influence: Tensor, y: Tensor) -> Tensor:
+        """`combine` for shares that sum to 1: the way from y to their mean."""
+        return self.combine(influence, y)
+
     def project(self, w: Tensor, y: Tensor) -> Tensor:
         """wᵀ(xᵢ − y)."""
         offsets = self.x - y.mT
         return offsets.mul_(w) if self.x.shape[1] == 1 else w @ offsets
 
-    def mean(self) -> Tensor:
+    def start(self) -> Tensor:
+        """Where the first descent begins: the mean."""
         if self.weights is None:
             return self.x.mean(2).unsqueeze(1)
         return self.weights @ self.x.mT
@@ -106,14 +110,18 @@ class Sets:
     def weigh(self, s: Tensor, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The influence, and the radius: the mean distance to the points, weighted by it."""
         influence = self.influence(s, rows)
-        with torch.no_grad():
-            radius = s.sqrt().mul_(influence).sum(2, keepdim=True).mul_(_at(self.alpha, rows))
+        with torch.no_grad():  # on a CPU, rsqrt is the faster root
+            radius = (influence / s.rsqrt()).sum(2, keepdim=True).mul_(_at(self.alpha, rows))
         return influence, radius
 
     def curvature(self, s: Tensor, influence: Tensor, along: Tensor) -> Tensor:
         """eᵀHe / Σ pᵢκ₁ᵢ for a unit vector e, given `along` = eᵀ(xᵢ − y) / α."""
         bending = (self.penalty.kappa_ratio(s) * along).mul_(along).mul_(influence)
         return bending.sum(2, keepdim=True).add_(1)
+
+    def curvature_bound(self, s: Tensor, influence: Tensor) -> Tensor:
+        """The curvature if all the bending were in one direction, as it is in one dimension."""
+        return (self.penalty.kappa_ratio(s) * s).mul_(influence).sum(2, keepdim=True).add_(1)
 
     def objective(self, s: Tensor) -> Tensor:
         return self.average(self.penalty.phi(s))
@@ -126,6 +134,10 @@ class Sets:
         if self.weights is None:
             return s
         return torch.addcmul(s, _at(self._padding, rows), s.detach().amax(2, keepdim=True))
+
+    @cached_property
+    def alpha_squared(self) -> Tensor:
+        return self.alpha * self.alpha
 
     @cached_property
     def _padding(self) -> Tensor:
@@ -149,22 +161,30 @@ class ExpandedSets(Sets):
         return subset
 
     def distances(self, y: Tensor) -> Tensor:
-        squares = torch.add(self._squares, torch.bmm(y, self.x), alpha=-2).add_(dot(y, y))
-        return squares.clamp_min_(0).div_(self._alpha_squared)
+        squares = (self._squares + dot(y, y)).baddbmm_(y, self.x, alpha=-2)
+        return squares.clamp_min_(0).div_(self.alpha_squared)
 
     def combine(self, c: Tensor, y: Tensor) -> Tensor:
         return torch.bmm(c, self._transposed).addcmul_(c.sum(2, keepdim=True), y, value=-1)
 
+    def step(self, influence: Tensor, y: Tensor) -> Tensor:
+        return torch.baddbmm(y, influence, self._transposed, beta=-1)
+
     def project(self, w: Tensor, y: Tensor) -> Tensor:
         return torch.bmm(w, self.x).sub_(dot(w, y))
+
+    def start(self) -> Tensor:
+        """If any start will do, the step from the origin, whose distances are known already.
+
+        It costs what the mean does, and large outliers drag it much less.
+        """
+        if not self.penalty.convex:
+            return super().start()
+        return torch.bmm(self.influence(self._squares / self.alpha_squared), self._transposed)
 
     @cached_property
     def _transposed(self) -> Tensor:
         return self.x.mT
-
-    @cached_property
-    def _alpha_squared(self) -> Tensor:
-        return self.alpha.square()
 
     @cached_property
     def _squares(self) -> Tensor:

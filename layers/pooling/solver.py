@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ddn_apps.layers.pooling.descent import descend
 from ddn_apps.layers.pooling.iterate import Iterate
+from ddn_apps.layers.pooling.newton import polish
 from ddn_apps.layers.pooling.sets import Sets, norm, rows_where
 from ddn_apps.layers.pooling.starts import search
 
@@ -18,7 +19,7 @@ MIN_CURVATURE = 0.02  # below this, float32 rounding is magnified too much
 
 class Minimum(NamedTuple):
     y: Tensor  # in float64 if any set is `careful`
-    s: Tensor
+    s: Tensor | None
     influence: Tensor
     converged: Tensor
     careful: Tensor  # which sets needed float64 and explicit differences
@@ -46,8 +47,7 @@ def minimise(sets: Sets, tol: float | None, max_iter: int | None) -> Minimum:
 
     if careful.any():
         rows = rows_where(careful)
-        slow = partial(descend, max_iter=max_iter, accelerate=True)
-        again, more = search(sets.take(rows).in_float64(), slow, careful_tol)
+        again, more = _solve_carefully(sets.take(rows).in_float64(), careful_tol, max_iter)
         y = y.to(again.y.dtype)
         # A radius that is not finite is the trace of an overflow.
         y[rows] = torch.where(again.radius.isfinite(), again.y + again.step, torch.nan)
@@ -55,6 +55,20 @@ def minimise(sets: Sets, tol: float | None, max_iter: int | None) -> Minimum:
         converged[rows] = ~again.active
         iterations = max(iterations, more)
     return Minimum(y, at.s, influence, converged, careful, iterations)
+
+
+def _solve_carefully(sets: Sets, tol: float, max_iter: int) -> tuple[Iterate, int]:
+    """Descend again, and finish with Newton steps in the narrow valleys of a convex objective."""
+    if not (sets.penalty.convex and sets.penalty.bends and sets.x.shape[1] > 1):
+        return search(sets, partial(descend, max_iter=max_iter, accelerate=True), tol)
+    at, used = descend(
+        sets, sets.start(), tol, max_iter=min(max_iter, FAST_MAX_ITER), accelerate=True
+    )
+    rows = rows_where(at.active | (_least_curvature(sets, at) <= MIN_CURVATURE))
+    if len(rows) == 0:
+        return at, used
+    polished, more = polish(sets.take(rows), at.take(rows), tol, max_iter - used)
+    return at.put(rows, polished), used + more
 
 
 def _is_resolved(sets: Sets, at: Iterate) -> Tensor:
@@ -65,7 +79,7 @@ def _is_resolved(sets: Sets, at: Iterate) -> Tensor:
     resolved &= (at.radius < 1e15) & (sets.alpha > 1e-12)
     if not sets.penalty.convex:
         # Points this remote are a blur, in which a better minimum could hide.
-        remote = (at.s > 1e5).to(at.s.dtype)
+        remote = torch.gt(at.s, 1e5, out=torch.empty_like(at.s))
         resolved &= sets.average(remote) < 0.3
     if sets.penalty.bends:
         resolved &= _least_curvature(sets, at) > MIN_CURVATURE
@@ -78,11 +92,11 @@ def _least_curvature(sets: Sets, at: Iterate) -> Tensor:
     A convex objective is flat only where the points lie on a line through y, all of them beyond
     α. Steps along that line are too small to notice, but any of the points shows its direction.
     """
-    if not sets.penalty.convex:
+    if not sets.penalty.convex or sets.x.shape[1] == 1:
         return at.curvature
     bending = (sets.penalty.kappa_ratio(at.s) * at.s).mul_(at.influence)
     bound = bending.sum(2, keepdim=True).add_(1)  # all the bending in one direction
-    if sets.x.shape[1] == 1 or (bound > MIN_CURVATURE).all():
+    if (bound > MIN_CURVATURE).all():
         return bound
     line = sets.points(bending.argmin(2, keepdim=True)) - at.y
     along = sets.project(line / (norm(line) * sets.alpha), at.y)

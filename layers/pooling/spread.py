@@ -18,13 +18,14 @@ GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 def set_spreads(x: Tensor, weights: Tensor | None, channelwise: bool) -> Tensor:
     """Each set's median distance to a trimmed mean, `(b,)`, or NaN if its points are all one.
 
-    `x` is `(b, m, n)` and `weights` is `(b, n)`. Channelwise, it is the median over channels.
+    `x` is `(b, m, n)` and `weights` is `(b, n)`. Channelwise, it is the median over some channels.
     """
     if x.numel() == 0:
         return upcast(x.new_full((len(x),), torch.nan))
     points = _sample(x, weights)
     if channelwise:
-        points = points.mT.reshape(-1, SAMPLE_SIZE, 1)
+        stride = -(-x.shape[1] // SAMPLE_SIZE)
+        points = points.mT[:, ::stride].reshape(-1, SAMPLE_SIZE, 1)
 
     # A point of median size is no huge stray, and gives a unit in which squares stay in range.
     sizes = points.abs().amax(2, keepdim=True)

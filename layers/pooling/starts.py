@@ -12,27 +12,23 @@ Descent = Callable[[Sets, Tensor, float], tuple[Iterate, int]]
 
 CANDIDATES = 4
 ROUGH_TOL = 3e-2  # enough to tell which of two minima is lower
+SHALLOW = 0.1  # the curvature below which a smooth minimum may have a lower one close by
 
 
 def search(sets: Sets, descend: Descent, tol: float) -> tuple[Iterate, int]:
     """Descend from each start, and keep the lower minimum."""
-    best, iterations = descend(sets, sets.mean(), tol)
+    best, iterations = descend(sets, sets.start(), tol)
     if sets.penalty.convex:
         return best, iterations
 
     with torch.no_grad():
-        # The margin settles ties for the first start, whatever the rounding.
-        to_beat = sets.objective(best.s)
-        to_beat = to_beat - to_beat.abs() * (8 * torch.finfo(to_beat.dtype).eps)
-        rival, objective = _median(sets) if sets.x.shape[1] == 1 else _best_candidate(sets, best.s)
-        elsewhere = norm(rival - best.y) > sets.alpha / 2
-        rows = rows_where(elsewhere | (objective < to_beat))
+        rows, rival, to_beat = _rivals(sets, best)
     if len(rows) == 0:
         return best, iterations
 
     sets = sets.take(rows)
-    rough, scouting = descend(sets, rival[rows], max(tol, ROUGH_TOL))
-    wins = rows_where(sets.objective(rough.s) < to_beat[rows])
+    rough, scouting = descend(sets, rival, max(tol, ROUGH_TOL))
+    wins = rows_where(sets.objective(rough.s) < to_beat)
     if len(wins) == 0:
         return best, iterations
     better, polishing = descend(sets.take(wins), rough.y[wins], tol)
@@ -43,6 +39,30 @@ def quantile_index(weights: Tensor, levels: Tensor) -> Tensor:
     """The indices `(b, 1, k)` at which the running sum of `weights` passes `levels (k,)` of all."""
     running = weights.cumsum(2)
     return torch.searchsorted(running, levels * running[:, :, -1:]).clamp(max=weights.shape[2] - 1)
+
+
+def _rivals(sets: Sets, best: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+    """The sets that are worth a second descent, its starts, and the objectives it must beat."""
+    rows, y, s = torch.arange(len(best.y), device=best.y.device), best.y, best.s
+    scalar = sets.x.shape[1] == 1
+    if scalar and sets.penalty.bends:
+        rows = rows_where(~_is_near_median(sets, y) | (best.curvature < SHALLOW))
+        sets, y, s = sets.take(rows), y[rows], s[rows]
+
+    # The margin settles ties for the first start, whatever the rounding.
+    to_beat = sets.objective(s)
+    to_beat = to_beat - to_beat.abs() * (8 * torch.finfo(to_beat.dtype).eps)
+    rival, objective = _median(sets) if scalar else _best_candidate(sets, s)
+    promising = rows_where((norm(rival - y) > sets.alpha / 2) | (objective < to_beat))
+    return rows[promising], rival[promising], to_beat[promising]
+
+
+def _is_near_median(sets: Sets, y: Tensor) -> Tensor:
+    """Whether the median is within α / 2 of `y`. Counting is far cheaper than finding it."""
+    beyond = torch.empty_like(sets.x)
+    above = sets.average(torch.gt(sets.x, y + sets.alpha / 2, out=beyond))
+    below = sets.average(torch.lt(sets.x, y - sets.alpha / 2, out=beyond))
+    return torch.maximum(above, below) < 0.499
 
 
 def _median(sets: Sets) -> tuple[Tensor, Tensor]:
@@ -62,7 +82,7 @@ def _best_candidate(sets: Sets, s: Tensor) -> tuple[Tensor, Tensor]:
     Each takes one step before it is judged, since in many dimensions no point is near the centre.
     """
     y = sets.points(_ranked(sets, s, CANDIDATES))
-    y = y + sets.combine(sets.influence(sets.distances(y)), y)
+    y = y + sets.step(sets.influence(sets.distances(y)), y)
     objective, winner = sets.objective(sets.distances(y)).min(1, keepdim=True)
     return y.take_along_dim(winner, 1), objective
 

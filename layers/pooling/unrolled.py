@@ -22,4 +22,4 @@ def unroll(
     plain = partial(descend, max_iter=options.max_iter or MAX_ITER, accelerate=False)
     at, iterations = search(sets, plain, tol)
     influence = at.influence.detach()
-    return Minimum(at.y + at.step, at.s, influence, ~at.active, known.careful, iterations)
+    return Minimum(at.y + at.step, None, influence, ~at.active, known.careful, iterations)
