@@ -62,8 +62,7 @@ class DeclarativeNode(nn.Module):
             _check_shapes(f, h, len(y))
             a = _jacobian(h, u)
             slope = _jacobian(f[:, None], u)
-            multipliers = (slope @ torch.linalg.pinv(a)).squeeze(1)
-            lagrangian = f - (multipliers * h).sum(1)
+            lagrangian = f - (_multipliers(slope, a) * h).sum(1)
             (residual,) = torch.autograd.grad(lagrangian.sum(), u, create_graph=True)
             residual = residual.view(len(y), -1)
             hessian = _jacobian(residual, u)
@@ -72,7 +71,7 @@ class DeclarativeNode(nn.Module):
         conditions = torch.cat([residual, h], 1)
         if not kkt.isfinite().all():
             raise ValueError("objective or constraints has a non-finite derivative at the solution")
-        inverse = _invert(kkt.double())[:, : residual.shape[1]].to(y.dtype)
+        inverse = _invert(kkt)[:, : residual.shape[1]]
         _warn_unless_stationary(inverse, conditions.detach(), y)
         solution: Tensor = _ImplicitFunction.apply(conditions, inverse, y)
         return solution
@@ -106,17 +105,27 @@ def _jacobian(outputs: Tensor, u: Tensor) -> Tensor:
     return jacobian
 
 
+def _multipliers(slope: Tensor, a: Tensor) -> Tensor:
+    """λ `(b, p)` with λᵀA = D_Y f. Rows are scaled first, so that none is lost for being small."""
+    size = a.abs().amax(2, keepdim=True)
+    size = size.masked_fill(size == 0, 1)
+    multipliers: Tensor = slope @ torch.linalg.pinv(a / size) / size.mT
+    return multipliers.squeeze(1)
+
+
 def _invert(kkt: Tensor) -> Tensor:
     """A pseudo-inverse, which lets flat minima and redundant constraints through.
 
     Rows and columns are balanced first, so that a mere difference of units is not taken for either.
     """
+    dtype, kkt = kkt.dtype, kkt.double()
     scale = kkt.new_ones(*kkt.shape[:2], 1)
     for _ in range(8):
         largest = (scale * kkt * scale.mT).abs().amax(2, keepdim=True)
         scale = scale * largest.masked_fill(largest == 0, 1).rsqrt()
-    inverse: Tensor = torch.linalg.pinv(scale * kkt * scale.mT, rtol=1e-12, hermitian=True)
-    return scale * inverse * scale.mT
+    rounding = max(1e-12, 4 * torch.finfo(dtype).eps)  # what a zero eigenvalue may have become
+    inverse: Tensor = torch.linalg.pinv(scale * kkt * scale.mT, rtol=rounding, hermitian=True)
+    return (scale * inverse * scale.mT).to(dtype)
 
 
 def _warn_unless_stationary(inverse: Tensor, conditions: Tensor, y: Tensor) -> None:

@@ -62,6 +62,30 @@ class SphereInOtherUnits(Sphere):
         return 1e-9 * super().constraints(x, y)
 
 
+class SpheresInMixedUnits(DeclarativeNode):
+    def solve(self, x):
+        return x / x.norm(dim=2, keepdim=True)
+
+    def objective(self, x, y):
+        return (y - x).square().sum((1, 2))
+
+    def constraints(self, x, y):
+        return (y.square().sum(2) - 1) * torch.tensor([1, 1e-8])
+
+
+class Relu(DeclarativeNode):
+    """Inequalities, of which the active ones are written as equalities."""
+
+    def solve(self, x):
+        return x.relu()
+
+    def objective(self, x, y):
+        return (y - x).square().sum(1)
+
+    def constraints(self, x, y):
+        return y * (x < 0)
+
+
 class Plane(DeclarativeNode):
     """The constraints depend on the inputs."""
 
@@ -107,6 +131,8 @@ def value_and_gradients(function, *xs, parameters=()):
         (LinearOnSphere(), (noise(3, 4),)),
         (SphereTwice(), (noise(3, 4),)),
         (SphereInOtherUnits(), (noise(3, 4),)),
+        (SpheresInMixedUnits(), (noise(3, 2, 4),)),
+        (Relu(), (noise(3, 4),)),
         (Plane(), (noise(3, 4), noise(3, 2, 4, seed=1), noise(3, 2, seed=2))),
         (Softmax(), (noise(3, 2, 4), 0.7)),
     ],
@@ -164,6 +190,22 @@ def test_a_flat_minimum_has_the_least_gradient():
     assert_close(
         value_and_gradients(Split(), X[:, :1]), value_and_gradients(Split().solve, X[:, :1])
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounding_does_not_hide_a_flat_minimum(dtype):
+    class Underdetermined(DeclarativeNode):
+        def solve(self, a, b):
+            return (a.pinverse() * b[:, None]).sum(2)
+
+        def objective(self, a, b, y):
+            return ((a * y[:, None]).sum(2) - b).square().sum(1)
+
+    a, b = noise(20, 3, 6).to(dtype), noise(20, 3, seed=1).to(dtype).requires_grad_()
+    y = Underdetermined()(a, b)
+    (fit,) = torch.autograd.grad((a * y[:, None]).sum(), b, retain_graph=True)
+    assert_close(fit, torch.ones_like(b), atol=1e-4, rtol=0)
+    assert torch.autograd.grad(y.sum(), b)[0].abs().max() < 5
 
 
 @pytest.mark.parametrize("wrong", [lambda y: y.flip(1), lambda y: 1.1 * y])
