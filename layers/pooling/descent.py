@@ -34,7 +34,7 @@ def descend(
     for iteration in range(1, max_iter - head_start + 1):
         if scalar:
             at.curvature = sets.curvature_bound(at.s, at.influence)
-        at.active = at.active & _is_short_of(tol, at)
+        at.active = at.active & at.is_short_of(tol, at.curvature)
         if iteration > PATIENCE and isinstance(sets, ExpandedSets):
             at.active &= norm(at.y) < 10 * sets.max_offset * at.radius
         remaining = int(at.active.count_nonzero())
@@ -79,11 +79,6 @@ def _begin(sets: Sets, y: Tensor) -> Iterate:
         y, s, influence, radius, step, norm(step), last_step=step, last_move=step,
         curvature=torch.ones_like(zero), drift=zero, active=~no, crawling=no,
     )  # fmt: skip
-
-
-def _is_short_of(tol: float, at: Iterate) -> Tensor:
-    """The error is about step / curvature."""
-    return at.length > at.rounding().addcmul_(at.radius, at.curvature.clamp(min=0.05), value=tol)
 
 
 def _extrapolate(at: Iterate) -> Tensor:

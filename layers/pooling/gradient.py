@@ -60,21 +60,20 @@ def _differentiate_carefully(
 ) -> tuple[Tensor, Sensitivity]:
     """In float64, with an answer for flat minima too.
 
-    Damping κ₂ in both H and B regularises H, and keeps Σ ∂J/∂xᵢ = v: along a flat direction the
-    points share the gradient by influence. Where H is not even semidefinite they share all of it.
+    Where H is singular or indefinite, y may jump and has no derivative. The points then share the
+    gradient by influence, which keeps Σ ∂J/∂xᵢ = v and is exact across a flat line.
     """
     sets = sets.in_float64()
     y, v = y.to(sets.x.dtype), v.to(sets.x.dtype)
     hessian = Hessian(sets, y, sets.distances(y), damped=True)
     w, definite, _ = hessian.solve(v, method)
-    w = torch.where(definite, w, v)
+    flat = ~definite | hessian.is_flat(w, v)
+    w = torch.where(flat, v, w)
     if hessian.kappa2 is not None:
-        hessian.kappa2 = torch.where(definite, hessian.kappa2, 0.0)
+        hessian.kappa2 = hessian.kappa2.masked_fill(flat, 0)
     out = torch.empty_like(sets.x)
     _write_gradient(hessian, w, None, out)
-    # On a flat minimum y jumps with the weights, and 1 / damping would be no use as a gradient.
-    flat = 1e3 * hessian.damping * norm(w) > norm(v)
-    return out, _sensitivity(hessian, torch.where(flat, v, w), None)
+    return out, _sensitivity(hessian, w, None)
 
 
 def _write_scalar_gradient(sets: Sets, y: Tensor, v: Tensor, out: Tensor) -> Tensor:

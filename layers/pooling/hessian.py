@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ddn_apps.layers.linalg import conjugate_gradients
-from ddn_apps.layers.pooling.sets import Sets, dot
+from ddn_apps.layers.pooling.sets import Sets, dot, norm
 
 MAX_CHOLESKY_CHANNELS = 8  # for `auto`
 
@@ -49,6 +49,10 @@ class Hessian:
             factor, failure = torch.linalg.cholesky_ex(hessian)
             return Solved(torch.cholesky_solve(v.mT, factor).mT, (failure == 0).view(-1, 1, 1))
         return self._solve_matrix_free(v, kappa2)
+
+    def is_flat(self, w: Tensor, v: Tensor) -> Tensor:
+        """Whether w = H⁻¹v is so large that the damping had a say in it."""
+        return 1e3 * self.damping * norm(w) > norm(v)
 
     def _solve_matrix_free(self, v: Tensor, kappa2: Tensor) -> Solved:
         """Each product with H projects the points anyway, so t costs no further read of `x`."""

@@ -30,6 +30,11 @@ class Iterate:
         """The length below which a step means nothing."""
         return norm(self.y).add(self.radius).mul_(2 * torch.finfo(self.y.dtype).eps)
 
+    def is_short_of(self, tol: float, curvature: Tensor) -> Tensor:
+        """Whether the error, which is about step / curvature, exceeds `tol` times the radius."""
+        allowed = self.rounding().addcmul_(self.radius, curvature.clamp(min=0.05), value=tol)
+        return self.length > allowed
+
     def take(self, rows: Tensor) -> Self:
         return replace(
             self, **{name: value.index_select(0, rows) for name, value in vars(self).items()}

@@ -16,9 +16,12 @@ def polish(sets: Sets, at: Iterate, tol: float, max_iter: int) -> tuple[Iterate,
         at.influence, at.radius = sets.weigh(at.s)
         at.step = sets.step(at.influence, at.y)
         at.length = norm(at.step)
-        newton = Hessian(sets, at.y, at.s, damped=True).solve(at.step, "cg").w
+        hessian = Hessian(sets, at.y, at.s, damped=True)
+        newton = hessian.solve(at.step, "cg").w
         newton = torch.where(dot(newton, at.step) > 0, newton, at.step)
-        at.active &= (norm(newton) > tol * at.radius) & (at.length > at.rounding())
+        # Along a flat stretch, one place is as good as another.
+        error = torch.where(hessian.is_flat(newton, at.step), at.length, norm(newton))
+        at.active &= (error > tol * at.radius) & (at.length > at.rounding())
         if steps == max_iter or not at.active.any():
             break
         move_along(sets, at, newton, at.active)

@@ -12,8 +12,8 @@ from ddn_apps.layers.pooling.penalties import Penalty
 from ddn_apps.layers.pooling.sets import Sets, make_sets
 from ddn_apps.layers.pooling.solver import Minimum, minimise
 
-GROUP_ELEMENTS = 1 << 22
-TEMPORARIES = 8  # values for each point that are alive at once, beside its channels
+GROUP_ELEMENTS = 1 << 21
+TEMPORARIES = 4  # values for each point that are alive at once, beside its channels
 
 
 class Options(NamedTuple):

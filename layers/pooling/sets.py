@@ -119,6 +119,11 @@ class Sets:
         bending = (self.penalty.kappa_ratio(s) * along).mul_(along).mul_(influence)
         return bending.sum(2, keepdim=True).add_(1)
 
+    def curvature_towards(self, target: Tensor, y: Tensor, s: Tensor, influence: Tensor) -> Tensor:
+        """The curvature at `y` along the line to `target`."""
+        line = target - y
+        return self.curvature(s, influence, self.project(line / (norm(line) * self.alpha), y))
+
     def curvature_bound(self, s: Tensor, influence: Tensor) -> Tensor:
         """The curvature if all the bending were in one direction, as it is in one dimension."""
         return (self.penalty.kappa_ratio(s) * s).mul_(influence).sum(2, keepdim=True).add_(1)

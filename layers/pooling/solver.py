@@ -14,7 +14,8 @@ from ddn_apps.layers.pooling.starts import search
 
 MAX_ITER = 1000
 FAST_MAX_ITER = 100
-MIN_CURVATURE = 0.02  # below this, float32 rounding is magnified too much
+MIN_CURVATURE = 0.05  # below this, float32 rounding is magnified too much
+SLACK = 4  # how far a descent may have overrated the curvature, and so underrated its error
 
 
 class Minimum(NamedTuple):
@@ -40,7 +41,7 @@ def minimise(sets: Sets, tol: float | None, max_iter: int | None) -> Minimum:
 
     fast = partial(descend, max_iter=min(max_iter, FAST_MAX_ITER), accelerate=True)
     at, iterations = search(sets, fast, tol)
-    careful = ~_is_resolved(sets, at)
+    careful = ~_is_resolved(sets, at, tol)
     if max_iter > FAST_MAX_ITER:
         careful |= at.active
     y, influence, converged = at.y + at.step, at.influence, ~at.active
@@ -64,14 +65,14 @@ def _solve_carefully(sets: Sets, tol: float, max_iter: int) -> tuple[Iterate, in
     at, used = descend(
         sets, sets.start(), tol, max_iter=min(max_iter, FAST_MAX_ITER), accelerate=True
     )
-    rows = rows_where(at.active | (_least_curvature(sets, at) <= MIN_CURVATURE))
+    rows = rows_where(at.active | ~_is_well_curved(sets, at, tol))
     if len(rows) == 0:
         return at, used
     polished, more = polish(sets.take(rows), at.take(rows), tol, max_iter - used)
     return at.put(rows, polished), used + more
 
 
-def _is_resolved(sets: Sets, at: Iterate) -> Tensor:
+def _is_resolved(sets: Sets, at: Iterate, tol: float) -> Tensor:
     """Whether cancellation, overflow, underflow and flatness all left the answer alone."""
     nearest = sets.padding_last(at.s).amin(2, keepdim=True)
     detail = torch.minimum(at.radius, nearest.clamp_min_(1).sqrt_().mul_(sets.alpha))
@@ -81,24 +82,27 @@ def _is_resolved(sets: Sets, at: Iterate) -> Tensor:
         # Points this remote are a blur, in which a better minimum could hide.
         remote = torch.gt(at.s, 1e5, out=torch.empty_like(at.s))
         resolved &= sets.average(remote) < 0.3
+        # A huge outlier drags the mean so far that rounding chooses the way back.
+        resolved &= at.s.amax(2, keepdim=True) < 1e9
     if sets.penalty.bends:
-        resolved &= _least_curvature(sets, at) > MIN_CURVATURE
+        resolved &= _is_well_curved(sets, at, tol)
     return resolved
 
 
-def _least_curvature(sets: Sets, at: Iterate) -> Tensor:
-    """The curvature that the descent saw, or less if it may have missed a flat direction.
+def _is_well_curved(sets: Sets, at: Iterate, tol: float) -> Tensor:
+    """Whether the minimum is not nearly flat, even in a direction that the descent missed.
 
     A convex objective is flat only where the points lie on a line through y, all of them beyond
     α. Steps along that line are too small to notice, but any of the points shows its direction.
     """
     if not sets.penalty.convex or sets.x.shape[1] == 1:
-        return at.curvature
-    bending = (sets.penalty.kappa_ratio(at.s) * at.s).mul_(at.influence)
+        return at.curvature > MIN_CURVATURE
+    s = at.s * 1.001  # a point at α exactly, as at the end of a flat stretch, is beyond it
+    bending = (sets.penalty.kappa_ratio(s) * s).mul_(at.influence)
     bound = bending.sum(2, keepdim=True).add_(1)  # all the bending in one direction
-    if (bound > MIN_CURVATURE).all():
-        return bound
-    line = sets.points(bending.argmin(2, keepdim=True)) - at.y
-    along = sets.project(line / (norm(line) * sets.alpha), at.y)
-    probed = sets.curvature(at.s, at.influence, along)
-    return torch.fmax(bound, torch.minimum(probed, at.curvature))
+    if (ample := bound > 1 / SLACK).all():
+        return ample
+    point = sets.points(bending.argmin(2, keepdim=True))
+    probed = sets.curvature_towards(point, at.y, s, at.influence)
+    least = torch.fmax(bound, torch.minimum(probed, at.curvature))
+    return (least > MIN_CURVATURE) & (at.active | ~at.is_short_of(SLACK * tol, least))

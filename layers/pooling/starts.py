@@ -28,11 +28,16 @@ def search(sets: Sets, descend: Descent, tol: float) -> tuple[Iterate, int]:
 
     sets = sets.take(rows)
     rough, scouting = descend(sets, rival, max(tol, ROUGH_TOL))
-    wins = rows_where(sets.objective(rough.s) < to_beat)
+    with torch.no_grad():
+        better = sets.objective(rough.s) < to_beat
+        if sets.penalty.bends:  # the mean of a symmetric set may be a saddle
+            first = best.y[rows], best.s[rows], best.influence[rows]
+            better |= sets.curvature_towards(rough.y, *first) < 0
+    wins = rows_where(better)
     if len(wins) == 0:
         return best, iterations
-    better, polishing = descend(sets.take(wins), rough.y[wins], tol)
-    return best.put(rows[wins], better), max(iterations, scouting, polishing)
+    winners, polishing = descend(sets.take(wins), rough.y[wins], tol)
+    return best.put(rows[wins], winners), max(iterations, scouting, polishing)
 
 
 def quantile_index(weights: Tensor, levels: Tensor) -> Tensor:

@@ -75,6 +75,20 @@ def test_huge_outliers(size, channelwise, penalty):
     assert y.abs().max() < 2
 
 
+@pytest.mark.parametrize("penalty", ["welsch", "truncated_quadratic"])
+@pytest.mark.parametrize("size", [1e3, 1e6, 1e9])
+def test_both_precisions_choose_the_same_of_many_minima(size, penalty):
+    x = with_outliers(20, 3, 50, size)
+    found, expected = (robust_pool(each, penalty, 0.8).value for each in (x, x.double()))
+    assert relative_error(found, expected) < 1e-3
+
+
+@pytest.mark.parametrize("penalty", ["huber", "pseudo_huber"])
+def test_channels_of_very_different_sizes(penalty):
+    x = noise(100, 3, 51) * torch.tensor([[20.0], [1.0], [0.1]])
+    assert_exact(x, penalty, 1.0)
+
+
 @pytest.mark.parametrize("penalty", ROBUST)
 @pytest.mark.parametrize("unit", [1e-25, 1e-8, 1e8, 1e25])
 def test_any_unit_of_length(unit, penalty):
@@ -86,6 +100,31 @@ def test_any_unit_of_length(unit, penalty):
 @pytest.mark.parametrize("m", [1, 2, 30])
 def test_from_the_geometric_median_to_the_mean(m, alpha, penalty):
     assert_exact(with_outliers(2, m, 31), penalty, alpha)
+
+
+@pytest.mark.parametrize("penalty", ["huber", "pseudo_huber"])
+@pytest.mark.parametrize("n", [4, 50])
+@pytest.mark.parametrize("stretch", [30, 1000])
+def test_points_nearly_on_a_line(stretch, n, penalty):
+    """Reweighted means would take millions of steps, so the answer is checked by Newton's."""
+    x, v = noise(8, 10, n), noise(8, 10, seed=1)
+    x[:, 0] *= stretch
+    exact_y, exact_gradient = value_and_gradient(
+        lambda x: GeneralPool(penalty)(x, torch.ones(8, n), torch.full((8,), 0.1)),
+        x.double(),
+        v.double(),
+    )
+    d = exact_y[:, :, None] - x
+    kappa1, kappa2 = reference.kappas(penalty, d.norm(dim=1, keepdim=True), 0.1)
+    hessian = kappa1.sum(2, keepdim=True) * torch.eye(10) + (d * kappa2) @ d.mT
+    assert torch.linalg.solve(hessian, (d * kappa1).sum(2)).abs().max() < 1e-5 * stretch
+
+    y, gradient = value_and_gradient(lambda x: robust_pool(x, penalty, 0.1).value, x, v)
+    assert relative_error(y, exact_y) < 1e-3 and relative_error(gradient, exact_gradient) < 1e-3
+
+
+def test_a_set_that_is_large_both_ways():
+    assert_exact(with_outliers(1, 256, 300), "huber", 16.0)
 
 
 @pytest.mark.parametrize("penalty", ["quadratic", "huber", "welsch"])

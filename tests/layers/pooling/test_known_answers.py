@@ -91,3 +91,33 @@ def test_stopping_early_is_flagged_sample_by_sample(backward):
         solution = robust_pool(x, max_iter=2, backward=backward)
     assert solution.converged.tolist() == [False, True]
     assert solution.iterations == 2 and solution.value.isfinite().all()
+
+
+@pytest.mark.parametrize("m", [1, 3, 20])
+def test_two_distant_points_pool_to_their_middle(m):
+    x, v = 5 * noise(50, m, 2), noise(50, m, seed=1)
+    found = value_and_gradient(lambda x: robust_pool(x, "huber", 0.3).value, x, v)
+    assert_close(found, (x.mean(2), v[:, :, None].expand_as(x) / 2))
+
+
+@pytest.mark.parametrize("backward", ["cholesky", "cg"])
+def test_features_of_rank_one_do_not_blow_the_gradient_up(backward):
+    """Rounding puts them just off their line, where the curvature is tiny but not zero."""
+    x, v = noise(40, 12, 1) * noise(40, 1, 20, seed=1), noise(40, 12, seed=2)
+    _, gradient = value_and_gradient(
+        lambda x: robust_pool(x, "huber", 0.01, backward=backward).value, x, v
+    )
+    assert (gradient.norm(dim=(1, 2)) < 2 * v.norm(dim=1)).all()
+    assert_close(gradient.sum(2), v, atol=1e-3, rtol=0)
+
+
+def test_a_start_on_a_maximum_is_left():
+    """The mean and the median are both 0, where the two clusters pull equally."""
+    x = torch.tensor([[[-1.5] * 10 + [0.0] + [1.5] * 10]])
+    assert robust_pool(x, "welsch").value.abs() > 1.3
+
+
+def test_a_start_on_a_shallow_saddle_is_left():
+    """Two points just over 2α apart have a minimum on either side of their middle."""
+    x = torch.tensor([[[-1.002, 1.002], [0.0, 0.0]]])
+    assert robust_pool(x, "welsch").value[0, 0].abs().item() == pytest.approx(0.109, abs=2e-3)
