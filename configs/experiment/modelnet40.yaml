@@ -3,8 +3,8 @@ pool: welsch
 data:
   name: modelnet40
   batch_size: 64
-  num_points: 256
-  test_points: 1024
+  num_points: 128
+  test_points: 512
   val_fraction: 0.05
   test_outliers: [0.1, 0.2, 0.3, 0.5]
   extra_outlier_kinds: [cluster, distant]
@@ -13,4 +13,5 @@ model:
 optim:
   lr: 3.0e-3
 trainer:
-  max_epochs: 20
+  max_epochs: 16
+  check_val_every_n_epoch: 4
