@@ -3,7 +3,7 @@
 The step to the reweighted mean, Σ pᵢκ₁ᵢ(xᵢ − y) / Σ pᵢκ₁ᵢ, is a gradient step that always
 descends. While steps shrink quickly, each is extrapolated from the one before. A set whose steps
 do not switches to conjugate directions and line searches. Every choice is made set by set, so
-that a set's path does not depend on its neighbours.
+that a set's path does not depend on its neighbours. Sets in one dimension get a head start.
 """
 
 import torch

@@ -1,4 +1,4 @@
-"""Where to start: at the mean, and for a non-convex penalty also at a rival inside the bulk."""
+"""Where to descend from: one start, and for a non-convex penalty a rival inside the bulk."""
 
 from collections.abc import Callable
 
