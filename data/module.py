@@ -104,15 +104,6 @@ class DataModule(LightningDataModule):
             kept[split] = [splits[split][index] for index in np.sort(order[: sizes[split]])]
         return kept
 
-    def check_ranks(self, ranks: int) -> None:
-        for split, items in self.items.items():
-            needed = 2 * ranks if split == "train" else ranks
-            if len(items) < needed:
-                raise UserError(
-                    f"The {split} split has {len(items)} samples, and {ranks} device(s) need "
-                    f"{needed}. Use more data or fewer devices."
-                )
-
     def train_dataloader(self) -> DataLoader[Any]:
         rank, ranks = self._rank()
         size = len(self.items["train"])

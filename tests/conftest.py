@@ -1,4 +1,5 @@
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -27,3 +28,18 @@ def real_data():
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
     os.environ["DDN_APPS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """`trained(task)` is the folder of a tiny finished run, which tests must leave as it is."""
+    from tests.tiny import train
+
+    return cache(lambda task: train(tmp_path_factory.mktemp(task), task=task))
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes longer than a tiny run's training."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
+    monkeypatch.setattr("ddn_apps.training.tracking.wandb.Image", str)

@@ -87,8 +87,8 @@ class Task(LightningModule):
                 groups.setdefault((lr, decay), []).append(parameter)
         optimizer = torch.optim.AdamW(
             [{"params": ps, "lr": lr, "weight_decay": decay} for (lr, decay), ps in groups.items()],
-            # Lightning cannot clip the scaled gradients of a fused optimiser.
-            fused=self.trainer.precision != "16-mixed",
+            # Lightning cannot clip the gradients of a fused optimiser in mixed precision.
+            fused=not str(self.trainer.precision).endswith("mixed"),
         )
         steps = max(1, int(self.trainer.estimated_stepping_batches))
         schedule = torch.optim.lr_scheduler.LambdaLR(

@@ -13,6 +13,7 @@ from pytorch_lightning.plugins import CheckpointIO
 from rich.console import Console
 
 from ddn_apps.config import schema
+from ddn_apps.data.module import DataModule
 from ddn_apps.errors import UserError
 
 T = TypeVar("T")
@@ -87,6 +88,25 @@ def stop_together(trainer: Trainer, error: Exception) -> NoReturn:
     raise SystemExit(
         0 if isinstance(environment, LightningEnvironment) else getattr(error, "status", 2)
     )
+
+
+def check_shares(trainer: Trainer, data: DataModule) -> None:
+    """Every rank needs a batch of every split."""
+    ranks = trainer.world_size
+    for split, items in data.items.items():
+        needed = 2 * ranks if split == "train" else ranks
+        if len(items) < needed:
+            raise UserError(
+                f"The {split} split has {len(items)} samples, and {ranks} device(s) need "
+                f"{needed}. Use more data or fewer devices."
+            )
+        batches = max(1, len(items) // ranks // data.batch_size)
+        limit = getattr(trainer, f"limit_{split}_batches")
+        if limit * batches < 1:
+            raise UserError(
+                f"trainer.limit_{split}_batches={limit} leaves none of the {batches} batches. "
+                "Give a larger fraction, or a count."
+            )
 
 
 def check_devices(settings: schema.Trainer) -> None:

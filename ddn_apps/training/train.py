@@ -20,7 +20,13 @@ from ddn_apps.training.checkpoint_file import facts_of, read_checkpoint, stamp
 from ddn_apps.training.checkpointing import Checkpointing
 from ddn_apps.training.metrics_file import MetricsFile
 from ddn_apps.training.progress import Progress
-from ddn_apps.training.ranks import build_trainer, check_devices, on_rank_zero, start_ranks
+from ddn_apps.training.ranks import (
+    build_trainer,
+    check_devices,
+    check_shares,
+    on_rank_zero,
+    start_ranks,
+)
 from ddn_apps.training.results import print_results
 from ddn_apps.training.run_folder import RunFolder
 
@@ -45,7 +51,7 @@ class Run:
         self.saver = Checkpointing(self.data, stamp(config, self.data.facts), self.progress)
         callbacks = [self.saver.stop_request, self.cost, self.progress, self.saver]
         self.trainer = build_trainer(config.trainer, callbacks, self.saver.files)
-        self.data.check_ranks(self.trainer.world_size)
+        check_shares(self.trainer, self.data)
 
     def execute(self) -> None:
         trainer = self.trainer

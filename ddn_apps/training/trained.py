@@ -11,7 +11,7 @@ from ddn_apps.tasks.base import Task
 from ddn_apps.training import testing
 from ddn_apps.training.build import build_data, build_task, cache_features
 from ddn_apps.training.checkpoint_file import facts_of, read_checkpoint
-from ddn_apps.training.ranks import build_trainer, check_devices, start_ranks
+from ddn_apps.training.ranks import build_trainer, check_devices, check_shares, start_ranks
 from ddn_apps.training.run_folder import RunFolder
 
 
@@ -36,7 +36,7 @@ def evaluate(run_dir: Path, overrides: Settings) -> dict[str, float] | None:
     data.setup()
     cache_features(data, task)
     trainer = build_trainer(config.trainer, [])
-    data.check_ranks(trainer.world_size)
+    check_shares(trainer, data)
     start_ranks(trainer)
     figures = testing.clean_figures(trainer, task, data)
     figures |= testing.outlier_figures(trainer, task, data, config.data)

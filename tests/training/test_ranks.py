@@ -1,0 +1,124 @@
+"""Real processes on the CPU. Each takes seconds to import torch, so a launch proves much."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+
+from tests.tiny import COMMAND, TINY, checkpoint, cli, column, scores, summary, train
+
+TWO = "trainer.devices=2"
+TWO_NODES = "trainer.num_nodes=2"
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Start a process in `tmp_path`, in a process group that ends with the test."""
+    started = []
+
+    def start(*command, **environment):
+        process = subprocess.Popen(
+            [str(part) for part in command],
+            cwd=tmp_path,
+            env=os.environ | {name: str(value) for name, value in environment.items()},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def finish(process, status=0):
+    out, error = process.communicate(timeout=240)
+    assert process.returncode == status and "Traceback" not in error, error
+    return out, error
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def assert_one_rank_scores_the_same(run, capsys):
+    capsys.readouterr()
+    assert cli("evaluate", run, "--json") == 0
+    assert json.loads(capsys.readouterr().out) == pytest.approx(scores(run), abs=1e-4)
+    assert scores(run)["test/samples"] == 23
+
+
+def test_two_ranks_make_one_run_with_the_gradient_of_a_doubled_batch(launch, tmp_path, no_pictures):
+    plain = ["model.batch_norm=false", "model.dropout=0", "trainer.max_steps=1"]
+    two = launch(*COMMAND, "train", *TINY["clouds"], *plain, TWO, "wandb.mode=offline")
+    doubled = checkpoint(train(tmp_path / "one", *plain, "data.batch_size=16"))
+    out, _ = finish(two)
+    (run,) = (tmp_path / "runs").iterdir()
+    assert out.count("test/accuracy ") == 1
+    assert len(list((run / "wandb").glob("offline-run-*"))) == 1
+
+    def gradients(saved):  # after one step, Adam's first moment is a tenth of the gradient
+        return [state["exp_avg"] for state in saved["optimizer_states"][0]["state"].values()]
+
+    def spread(saved):
+        return [value for name, value in saved["state_dict"].items() if "spread" in name]
+
+    torch.testing.assert_close(gradients(checkpoint(run)), gradients(doubled), rtol=1e-3, atol=1e-6)
+    assert spread(doubled)
+    torch.testing.assert_close(spread(checkpoint(run)), spread(doubled))
+
+
+def test_images_train_on_two_ranks_in_bf16(launch, tmp_path):
+    settings = [*TINY["images"], TWO, "trainer.precision=bf16-mixed", "run_dir=run"]
+    finish(launch(*COMMAND, "train", *settings))
+    figures = summary(tmp_path / "run")
+    assert figures["test/samples"] == 23 and figures["grad_cost/pool/backward_ms"] > 0
+    assert [step for step, _ in column(tmp_path / "run", "train/loss")] == [1, 2, 3, 4, 5, 6]
+
+
+def test_matching_trains_on_two_torchrun_nodes(launch, tmp_path, capsys):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
+    meeting = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    job = ["-m", "ddn_apps", "train", *TINY["matching"], TWO_NODES]
+    for node in [launch(*torchrun, *meeting, f"--node-rank={rank}", *job) for rank in (0, 1)]:
+        finish(node)
+    (run,) = (tmp_path / "runs").iterdir()
+    assert_one_rank_scores_the_same(run, capsys)
+
+
+def test_three_ranks_score_a_checkpoint_as_one_did(launch, trained):
+    run = trained("clouds")
+    # 8, 8 and 7 samples in batches of 7: the last rank has one batch fewer.
+    settings = ["trainer.devices=3", "trainer.accelerator=cpu", "data.batch_size=7"]
+    out, _ = finish(launch(*COMMAND, "evaluate", run, "--json", *settings))
+    assert json.loads(out) == pytest.approx(scores(run), abs=1e-5)
+
+
+def test_two_ranks_stop_together_and_resume_under_slurm(launch, tmp_path, capsys):
+    run = tmp_path / "run"
+    settings = [*TINY["clouds"], TWO, "trainer.max_epochs=20", f"run_dir={run}"]
+    process = launch(*COMMAND, "train", *settings)
+    while process.poll() is None and not (run / "checkpoints" / "last.ckpt").exists():
+        time.sleep(0.01)
+    os.killpg(process.pid, signal.SIGTERM)
+    _, error = finish(process, status=143)
+    assert error.count(f"resume={run}") == 1
+
+    job = {"SLURM_NTASKS": 2, "SLURM_NTASKS_PER_NODE": 2, "SLURM_NODEID": 0, "SLURM_JOB_ID": 7}
+    job |= {"SLURM_JOB_NAME": "ddn", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    resume = [*COMMAND, "train", f"resume={run}"]
+    for task in [launch(*resume, **job, SLURM_PROCID=i, SLURM_LOCALID=i) for i in (0, 1)]:
+        finish(task)
+    assert [step for step, _ in column(run, "train/loss")] == list(range(1, 61))
+    assert_one_rank_scores_the_same(run, capsys)

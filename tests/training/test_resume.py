@@ -1,0 +1,180 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import pytest
+import torch
+from filelock import FileLock
+
+from ddn_apps.tasks.base import Task
+from tests.tiny import COMMAND, TINY, assert_same_run, checkpoint, cli, column, contents, train
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+STEPS_AN_EPOCH = 6
+
+
+@pytest.fixture
+def at_step(monkeypatch):
+    """Call `action(task)` once, at the start of that step, counted from 1."""
+
+    def arrange(step, action):
+        pending = [action]
+
+        def hook(task, batch, batch_idx):
+            if task.global_step + 1 == step and pending:
+                pending.pop()(task)
+
+        monkeypatch.setattr(Task, "on_train_batch_start", hook)
+
+    return arrange
+
+
+@pytest.fixture
+def finished(trained, tmp_path):
+    return shutil.copytree(trained("clouds"), tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    "task, step, number",
+    [
+        ("clouds", 1, signal.SIGTERM),
+        ("clouds", 5, signal.SIGINT),
+        ("clouds", 6, signal.SIGTERM),
+        ("clouds", 9, signal.SIGINT),
+        ("clouds", 12, signal.SIGTERM),
+        ("images", 8, signal.SIGTERM),
+        ("matching", 3, signal.SIGINT),
+    ],
+)
+def test_a_stopped_run_ends_as_one_left_alone(
+    trained, tmp_path, capsys, at_step, task, step, number
+):
+    alone = trained(task)
+    at_step(step, lambda _: signal.raise_signal(number))
+    assert cli("train", *TINY[task], f"run_dir={tmp_path}") == 128 + number
+    assert f"resume={tmp_path}" in capsys.readouterr().err
+    assert checkpoint(tmp_path)["global_step"] == step
+    assert not (tmp_path / "summary.json").exists()
+    wandb_id = (tmp_path / "wandb" / "id").read_text()
+
+    assert cli("train", f"resume={tmp_path}") == 0
+    assert_same_run(alone, tmp_path)
+    assert [step for step, _ in column(tmp_path, "train/loss")] == list(range(1, 13))
+    assert (tmp_path / "wandb" / "id").read_text() == wandb_id
+
+
+def test_stopping_twice_amid_accumulated_gradients_with_workers(tmp_path, at_step):
+    settings = ["trainer.accumulate_grad_batches=2", "data.num_workers=1"]
+    alone, run = train(tmp_path / "alone", *settings), tmp_path / "run"
+    at_step(1, lambda _: signal.raise_signal(signal.SIGTERM))
+    assert cli("train", *TINY["clouds"], *settings, f"run_dir={run}") == 143
+    at_step(2, lambda _: signal.raise_signal(signal.SIGTERM))
+    assert cli("train", f"resume={run}") == 143
+    assert cli("train", f"resume={run}") == 0
+    assert_same_run(alone, run)
+
+
+def test_a_run_killed_before_its_first_checkpoint_starts_again(trained, finished):
+    shutil.rmtree(finished / "checkpoints")
+    assert cli("train", f"resume={finished}") == 0
+    assert_same_run(trained("clouds"), finished)
+
+
+def test_a_killed_run_ends_as_one_left_alone(tmp_path):
+    longer, run = "trainer.max_epochs=6", tmp_path / "run"
+    process = subprocess.Popen([*COMMAND, "train", *TINY["clouds"], longer, f"run_dir={run}"])
+    while process.poll() is None and not (run / "checkpoints" / "last.ckpt").exists():
+        time.sleep(0.01)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert cli("train", f"resume={run}") == 0
+    assert_same_run(train(tmp_path / "alone", longer), run)
+
+
+def test_a_finished_run_can_be_extended(tmp_path):
+    constant = ["optim.schedule=constant", "optim.warmup=0"]
+    run = train(tmp_path / "run", *constant)
+    assert cli("train", f"resume={run}", "trainer.max_epochs=3") == 0
+    assert_same_run(train(tmp_path / "alone", *constant, "trainer.max_epochs=3"), run)
+
+
+def test_an_extended_run_learns_on_the_longer_schedule(finished):
+    assert cli("train", f"resume={finished}", "trainer.max_epochs=4") == 0
+    rates = dict(column(finished, "train/lr"))
+    assert sorted(rates) == list(range(1, 25))
+    assert rates[13] > rates[18] > rates[24] == rates[12] == 0
+
+
+def test_resuming_a_finished_run_changes_no_result(trained, finished):
+    assert cli("train", f"resume={finished}") == 0
+    assert_same_run(trained("clouds"), finished)
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    data[data.index(b"format_version") - 40] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    "spoil, message",
+    [
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "damaged"),
+        (flip_a_byte, "damaged"),
+        (lambda path: torch.save({"format_version": 2}, path), "format version 2"),
+    ],
+)
+def test_a_bad_checkpoint_is_named_and_nothing_is_touched(finished, capsys, spoil, message):
+    spoil(finished / "checkpoints" / "last.ckpt")
+    before = contents(finished)
+    assert cli("train", f"resume={finished}") == 2
+    error = capsys.readouterr().err
+    assert message in error and "last.ckpt" in error
+    assert contents(finished) == before
+
+
+def test_the_best_checkpoint_stands_in_for_a_lost_last_one(trained, finished):
+    (finished / "checkpoints" / "last.ckpt").unlink()
+    assert cli("train", f"resume={finished}") == 0
+    assert_same_run(trained("clouds"), finished)
+
+
+def test_a_folder_in_use_is_refused(finished, capsys):
+    with FileLock(finished / ".lock"):
+        assert cli("train", f"resume={finished}") == 2
+    assert "in use by another run" in capsys.readouterr().err
+    assert (finished / "summary.json").exists()
+
+
+@pytest.mark.parametrize("writes_left", [0, 1])
+def test_a_full_disk_is_named_and_the_last_checkpoint_stays(
+    trained, tmp_path, capsys, at_step, monkeypatch, writes_left
+):
+    alone, left = trained("clouds"), iter(range(writes_left))
+
+    def fsync(descriptor):
+        if next(left, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as disk:
+        at_step(8, lambda _: disk.setattr(os, "fsync", fsync))
+        assert cli("train", *TINY["clouds"], f"run_dir={tmp_path}") == 2
+    assert "No space left on device" in capsys.readouterr().err
+    assert checkpoint(tmp_path)["global_step"] == STEPS_AN_EPOCH
+    assert not list(tmp_path.rglob("*.partial"))
+    assert cli("train", f"resume={tmp_path}") == 0
+    assert_same_run(alone, tmp_path)
+
+
+@pytest.mark.parametrize("pool", ["mean", "huber"])
+def test_a_nan_stops_the_run_and_the_last_checkpoint_stays(tmp_path, capsys, at_step, pool):
+    at_step(8, lambda task: next(task.parameters()).data.fill_(torch.nan))
+    assert cli("train", *TINY["clouds"], f"pool={pool}", f"run_dir={tmp_path}") == 1
+    assert "NaN" in capsys.readouterr().err
+    saved = checkpoint(tmp_path)
+    assert saved["global_step"] == STEPS_AN_EPOCH
+    assert all(tensor.isfinite().all() for tensor in saved["state_dict"].values())
