@@ -2,11 +2,11 @@
 pool: huber
 data:
   name: image_folder
-  image_size: 192
   test_outliers: [0.25]
 model:
   trainable_stages: 0
 optim:
-  lr: 2.0e-3
+  lr: 3.0e-3
+  label_smoothing: 0
 trainer:
-  max_epochs: 5
+  max_epochs: 3

@@ -1,4 +1,4 @@
 # Convex: the pull of a point stops growing at alpha.
 pool:
-  alpha: 0.5
+  alpha: 1.0
   scale: spread

@@ -1,4 +1,4 @@
 # Convex and smooth: the pull of a point levels off beyond alpha.
 pool:
-  alpha: 0.5
+  alpha: 1.0
   scale: spread

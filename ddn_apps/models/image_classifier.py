@@ -11,10 +11,12 @@ class ImageClassifier(PooledClassifier):
         self, backbone: Backbone, pool: nn.Module, num_classes: int, *, dropout: float
     ) -> None:
         channels = backbone.channels[-1]
+        linear = nn.Linear(channels, num_classes)
+        nn.init.zeros_(linear.weight)  # a short run would not unlearn a random start
         head = nn.Sequential(
             # Pools and backbones differ widely in scale; one learning rate then suits them all.
             nn.BatchNorm1d(channels, affine=False),
             nn.Dropout(dropout),
-            nn.Linear(channels, num_classes),
+            linear,
         )
         super().__init__(backbone, pool, head)

@@ -73,11 +73,13 @@ class RunFolder:
         paths = (self.last_checkpoint, self.best_checkpoint)
         return next((path for path in paths if path.is_file()), None)
 
-    def ensure_best_checkpoint(self, validated: bool) -> None:
-        """In a run too short to have been validated, the last checkpoint counts as the best."""
-        if not (validated and self.best_checkpoint.is_file()):
-            with atomic_write(self.best_checkpoint) as file:
-                file.write(self.last_checkpoint.read_bytes())
+    def ensure_both_checkpoints(self, validated: bool) -> None:
+        """Each stands in for the other. In a run that was never validated, the last is the best."""
+        last, best = self.last_checkpoint, self.best_checkpoint
+        if not (validated and best.is_file() and last.is_file()):
+            source, target = (last, best) if last.is_file() else (best, last)
+            with atomic_write(target) as file:
+                file.write(source.read_bytes())
 
     def config(self) -> Config:
         return load_config([str(self.config_file)])

@@ -82,7 +82,7 @@ class Run:
 
     def _test(self) -> dict[str, float]:
         trainer, task, folder = self.trainer, self.task, self.folder
-        on_rank_zero(trainer, lambda: folder.ensure_best_checkpoint(bool(self.progress.best)))
+        on_rank_zero(trainer, lambda: folder.ensure_both_checkpoints(bool(self.progress.best)))
         task.load_state_dict(read_checkpoint(folder.best_checkpoint)["state_dict"])
         figures = testing.clean_figures(trainer, task, self.data)
         if isinstance(task, Classification):
