@@ -9,6 +9,7 @@ data:
   test_outliers: [0.1, 0.2, 0.3, 0.5]
   extra_outlier_kinds: [cluster, distant]
 model:
+  frequency_scale: 6.0
   dropout: 0.3
 optim:
   lr: 3.0e-3
