@@ -2,7 +2,7 @@
 pool: huber
 data:
   name: image_shapes
-  train_size: 4000
+  train_size: 3200
   test_size: 1000
   image_size: 32
   test_outliers: [0.1, 0.25]
@@ -12,4 +12,4 @@ model:
 optim:
   lr: 5.0e-3
 trainer:
-  max_epochs: 8
+  max_epochs: 5

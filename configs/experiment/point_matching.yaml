@@ -2,7 +2,7 @@
 matcher: ot_dustbin
 data:
   name: point_matching
-  train_size: 4000
+  train_size: 3200
   test_size: 1000
   num_points: 20
   max_rotation: 45
@@ -13,5 +13,5 @@ optim:
   lr: 3.0e-3
   weight_decay: 0.01
 trainer:
-  max_epochs: 8
+  max_epochs: 5
   gradient_clip_val: 1.0

@@ -2,10 +2,11 @@
 pool: welsch
 data:
   name: shapes
-  train_size: 6000
+  train_size: 4000
   test_size: 1000
   num_points: 128
   test_outliers: [0.1, 0.3, 0.5]
+  extra_outlier_kinds: [distant]
 model:
   widths: [64, 128]
   frequencies: 16
@@ -14,4 +15,4 @@ model:
 optim:
   lr: 5.0e-3
 trainer:
-  max_epochs: 10
+  max_epochs: 5

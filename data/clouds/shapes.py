@@ -12,7 +12,7 @@ from ddn_apps.data.module import Outliers, Splits
 
 MAX_TILT = 45.0  # degrees
 NOISE = 0.03
-MAX_STRAYS = 0.4
+MAX_STRAYS = 0.1
 
 Surface = Callable[[int, np.random.Generator], np.ndarray]
 
@@ -65,4 +65,4 @@ class Shapes(CloudData):
     def cloud(self, source: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         points = SURFACES[source](count, rng) * rng.uniform(0.85, 1.15, 3)
         points = normalised(rotated(points, MAX_TILT, rng) + rng.normal(0, NOISE, (count, 3)))
-        return with_strays(points, Outliers(rng.uniform(0, MAX_STRAYS), "distant"), rng)
+        return with_strays(points, Outliers(rng.uniform(0, MAX_STRAYS)), rng)
