@@ -82,7 +82,7 @@ def find_classes(
         if name not in labels:
             raise UserError(f"{file.parent}: the class {name!r} has no training files")
         found.setdefault(split, []).append((file, labels[name]))
-    if len(classes) < 2:
+    if len(classes) < (1 if test_fraction == 1 else 2):  # a test alone may be of one class
         listed = f"only the class {classes[0]!r}" if classes else "no class folders"
         raise UserError(f"{root}: holds {listed}, and two or more are needed; {_LAYOUTS}")
     _warn_of_unused(files, places)

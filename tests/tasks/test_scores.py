@@ -1,0 +1,48 @@
+import math
+
+import pytest
+import torch
+from torch import nn
+
+from ddn_apps.data.pairs.batch import Pairs, Sets
+from ddn_apps.tasks.base import Optimiser
+from ddn_apps.tasks.classification import Classification
+from ddn_apps.tasks.decoding import decode
+from ddn_apps.tasks.matching import Matching
+
+
+class FixedPlan(nn.Module):
+    def __init__(self, plan):
+        super().__init__()
+        self.log_plan = torch.tensor([plan]).log()
+
+    def forward(self, a, b):
+        return self.log_plan
+
+
+def on_a_line(*places):
+    points = torch.tensor([[[float(x), 0] for x in places]])
+    return Sets(points, points[..., :0], torch.ones(1, len(places), dtype=torch.bool))
+
+
+def test_overall_and_per_class_accuracy():
+    task = Classification(nn.Identity(), Optimiser(), ["common", "rare", "absent"])
+    task.losses((torch.eye(3)[[0, 0, 0, 0]], torch.tensor([0, 0, 0, 1])), score=True)
+    assert task.scores() == {"accuracy": 0.75, "class_accuracy": 0.5}
+
+
+def test_matching_loss_and_scores_with_a_dustbin():
+    # Row 0 is right, row 1 is wrongly left out, and row 2 is matched though it has no partner.
+    plan = [[0.7, 0.1, 0.1, 0.1], [0.1, 0.2, 0.1, 0.6], [0.1, 0.1, 0.5, 0.3], [0.1, 0.6, 0.3, 2]]
+    task = Matching(FixedPlan(plan), Optimiser())
+    batch = Pairs(on_a_line(0, 1, 2), on_a_line(0, 1, 2), torch.tensor([[0, 1, -1]]), False)
+    assert task.losses(batch, score=True).item() == pytest.approx(-math.log(0.7 * 0.2 * 0.09) / 4)
+    halves = dict.fromkeys(["accuracy", "precision", "recall", "f1"], 0.5)
+    assert task.scores() == halves | {"hungarian_accuracy": 1}
+
+
+def test_two_rows_never_share_a_column():
+    log_plan = torch.tensor([[[0.9, 0.1], [0.6, 0.4]]]).log()
+    real = torch.ones(1, 2, dtype=torch.bool)
+    assert decode(log_plan, real, real, all_matched=True).tolist() == [[0, 1]]
+    assert decode(log_plan, real, real, all_matched=False).tolist() == [[0, -1]]

@@ -1,0 +1,152 @@
+"""From the user's own folders to predictions on files that the model has not seen."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from ddn_apps.data.geometry import on_sphere
+from ddn_apps.predict import Predictor
+from tests.tiny import ON_CPU, SMALL_POINTNET, cli, summary
+
+STRETCHES = {"ball": [1, 1, 1], "rod $x^": [0.1, 0.1, 1]}
+COLOURS = {"blue": (20, 20, 200), "red": (200, 20, 20)}
+
+
+def cloud(name, rng):
+    return on_sphere(rng.integers(40, 90), rng) * STRETCHES[name]
+
+
+def picture(name, rng):
+    size = (*rng.integers(30, 60, 2), 3)
+    return Image.fromarray((COLOURS[name] + rng.integers(0, 50, size)).astype(np.uint8))
+
+
+def write_pair(folder, rng):
+    """Two positions and two features a point. Only the features tell which points match."""
+    folder.mkdir(parents=True)
+    count = rng.integers(5, 9)
+    angle = rng.random() + 2 * np.pi * np.arange(count) / count
+    features, order = np.column_stack([np.cos(angle), np.sin(angle)]), rng.permutation(count)
+    for name, rows in (("a", features), ("b", features[order])):
+        np.savetxt(folder / f"{name}.csv", np.hstack([rng.random((count, 2)), rows]), delimiter=",")
+    matches = np.column_stack([np.arange(count), order.argsort()])
+    np.savetxt(folder / "matches.csv", matches, fmt="%d", delimiter=",")
+    return matches.tolist()
+
+
+def train_and_forget_the_data(root, experiment, *settings):
+    folders = [f"experiment={experiment}", f"data.root={root / 'data'}", f"run_dir={root / 'run'}"]
+    assert cli("train", *folders, *ON_CPU, "data.batch_size=8", "optim.lr=0.02", *settings) == 0
+    shutil.rmtree(root / "data")
+    return root / "run"
+
+
+def answers(capsys, *arguments, status=0):
+    capsys.readouterr()
+    assert cli("predict", *arguments, "--json") == status
+    out, error = capsys.readouterr()
+    return [json.loads(line) for line in out.splitlines()], error
+
+
+@pytest.fixture(scope="module")
+def cloud_run(tmp_path_factory):
+    root, rng = tmp_path_factory.mktemp("folder"), np.random.default_rng(0)
+    for name in STRETCHES:
+        (root / "data" / name).mkdir(parents=True)
+        for index in range(20):
+            np.savetxt(root / "data" / name / f"{index}.xyz", cloud(name, rng))
+    return train_and_forget_the_data(root, "pointcloud_folder", *SMALL_POINTNET)
+
+
+def test_clouds_are_classified_and_one_bad_file_does_not_stop_the_rest(cloud_run, tmp_path, capsys):
+    rng, new = np.random.default_rng(1), tmp_path / "new"
+    new.mkdir()
+    np.save(new / "a.npy", cloud("ball", rng))
+    (new / "b.ply").write_text("ply\nformat ascii 1.0\n")
+    np.savetxt(new / "c.TXT", cloud("rod $x^", rng) * 1000 + 5e6)
+    (new / ".DS_Store").write_bytes(b"\0")
+    found, error = answers(capsys, cloud_run, new, "--figures", tmp_path / "figures", status=2)
+    assert [answer["label"] for answer in found] == list(STRETCHES)
+    assert "b.ply" in error and len(error.splitlines()) == 1
+    assert {path.name for path in (tmp_path / "figures").iterdir()} == {"a.npy.png", "c.TXT.png"}
+    assert Predictor(cloud_run).classify(found[0]["path"]).probability == found[0]["probability"]
+
+
+def test_evaluate_scores_every_file_of_another_folder(cloud_run, tmp_path, capsys):
+    (tmp_path / "rod $x^").mkdir()
+    for index in range(3):
+        np.save(
+            tmp_path / "rod $x^" / f"{index}.npy", cloud("rod $x^", np.random.default_rng(index))
+        )
+    capsys.readouterr()
+    assert (
+        cli("evaluate", cloud_run, "--json", f"data.root={tmp_path}", "data.test_fraction=1") == 0
+    )
+    figures = json.loads(capsys.readouterr().out)
+    assert (figures["test/samples"], figures["test/accuracy"]) == (3, 1)
+
+
+def test_a_bad_file_is_named_before_training_starts(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    for name in COLOURS:
+        (tmp_path / name).mkdir()
+        for index in range(6):
+            picture(name, rng).save(tmp_path / name / f"{index}.png")
+    cut = tmp_path / "red" / "3.png"
+    cut.write_bytes(cut.read_bytes()[:300])
+    run = tmp_path / ".run"
+    assert cli("train", "experiment=image_folder", f"data.root={tmp_path}", f"run_dir={run}") == 2
+    assert str(cut) in capsys.readouterr().err and not run.exists()
+
+
+def test_images_are_classified(tmp_path, capsys, no_pictures):
+    rng = np.random.default_rng(0)
+    for name in COLOURS:
+        picture(name, rng).convert("CMYK").save(tmp_path / f"{name}.JPG")
+        for split, count in (("train", 20), ("val", 3)):
+            (tmp_path / "data" / split / name).mkdir(parents=True)
+            for index in range(count):
+                picture(name, rng).save(tmp_path / "data" / split / name / f"{index}.png")
+    small = ["model.backbone=small", "model.pretrained=false", "model.trainable_stages=null"]
+    settings = [*small, "data.image_size=32", "trainer.max_epochs=8"]
+    run = train_and_forget_the_data(tmp_path, "image_folder", *settings)
+    assert summary(run)["test/samples"] == 6
+    found, _ = answers(capsys, run, tmp_path / "blue.JPG", tmp_path / "red.JPG")
+    assert [answer["label"] for answer in found] == list(COLOURS)
+
+
+def test_two_point_files_are_matched(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    for index in range(40):
+        write_pair(tmp_path / "data" / str(index), rng)
+    settings = ["data.dimensions=2", "model.depth=0", "trainer.max_epochs=10"]
+    run = train_and_forget_the_data(tmp_path, "matching_folder", *settings)
+    truth = write_pair(tmp_path / "new", rng)
+    files = [tmp_path / "new" / "a.csv", tmp_path / "new" / "b.csv"]
+    (found,), _ = answers(capsys, run, *files, "--figures", tmp_path)
+    assert [match[:2] for match in found["matches"]] == truth
+    assert all(0 < match[2] <= 1 for match in found["matches"])
+    assert (tmp_path / "matches.png").is_file()
+    assert "two point files" in answers(capsys, run, files[0], status=2)[1]
+
+
+@pytest.mark.parametrize("trainable_stages", [0, 1])
+def test_real_willow_keypoints_are_matched(
+    real_data, tmp_path, capsys, no_pictures, trainable_stages
+):
+    small = ["model.backbone=small", "model.pretrained=false", "data.image_size=32"]
+    sizes = ["data.train_size=40", "data.test_size=10", "trainer.max_epochs=1"]
+    willow = ["experiment=willow", f"data.root={real_data / 'willow'}", *small, *sizes]
+    stages = f"model.trainable_stages={trainable_stages}"
+    assert cli("train", *willow, stages, f"run_dir={tmp_path}") == 0
+    duck = max((real_data / "willow").rglob("Duck/*.mat"))
+    (found,), _ = answers(capsys, tmp_path, duck, duck)
+    assert [match[:2] for match in found["matches"]] == [[i, i] for i in range(10)]
+
+
+def test_real_files_of_every_format_are_classified(cloud_run, real_data, capsys):
+    found, _ = answers(capsys, cloud_run, real_data / "format-samples")
+    assert len(found) >= 5 and all(0.5 <= answer["probability"] <= 1 for answer in found)
