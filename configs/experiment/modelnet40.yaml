@@ -9,10 +9,11 @@ data:
   test_outliers: [0.1, 0.2, 0.3, 0.5]
   extra_outlier_kinds: [cluster, distant]
 model:
+  frequencies: 128
   frequency_scale: 6.0
   dropout: 0.3
 optim:
   lr: 3.0e-3
 trainer:
-  max_epochs: 16
-  check_val_every_n_epoch: 4
+  max_epochs: 10
+  check_val_every_n_epoch: 5

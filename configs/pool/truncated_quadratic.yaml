@@ -1,4 +1,4 @@
 # Non-convex: the mean of the points within alpha, and the rest are ignored.
 pool:
-  alpha: 1.5
+  alpha: 1.3
   scale: spread

@@ -1,4 +1,4 @@
 # Non-convex: the pull of a point fades to nothing beyond alpha.
 pool:
-  alpha: 1.0
+  alpha: 0.7
   scale: spread
