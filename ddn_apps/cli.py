@@ -4,7 +4,7 @@ import argparse
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -21,7 +21,7 @@ def run(*command: str) -> NoReturn:
 
 def main(arguments: Sequence[str]) -> int:
     try:
-        options = _parse(list(arguments))
+        options = parse(list(arguments))
         return int(options.action(options) or 0)
     except UserError as error:
         return _fail(f"error: {error}", 2)
@@ -105,7 +105,16 @@ def _bench(options: argparse.Namespace) -> None:
     )
 
 
-def _parse(arguments: list[str]) -> argparse.Namespace:
+def parse(arguments: list[str]) -> argparse.Namespace:
+    parser, commands = parsers()
+    # argparse cannot mix flags and positionals across a subcommand, so ask the subcommand itself.
+    if arguments and arguments[0] in commands:
+        return commands[arguments[0]].parse_intermixed_args(arguments[1:])
+    return parser.parse_args(arguments)
+
+
+def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
+    """The program's parser, and each command's."""
     parser = _Parser(prog="ddn-apps", description="Learn end to end with declarative layers.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -152,11 +161,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     bench.add_argument("--out", type=Path, default=Path("bench"), metavar="DIR")
     bench.add_argument("--device", choices=["auto", "cpu", "cuda"], default="auto")
     bench.add_argument("--wandb", action="store_true", help="log the results to W&B too")
-
-    # argparse cannot mix flags and positionals across a subcommand, so ask the subcommand itself.
-    if arguments and arguments[0] in commands.choices:
-        return commands.choices[arguments[0]].parse_intermixed_args(arguments[1:])
-    return parser.parse_args(arguments)
+    return parser, commands.choices
 
 
 def _choices() -> str:

@@ -1,9 +1,9 @@
 """Process-wide settings, which the command line makes and the library never does."""
 
-import ctypes
 import logging
-import platform
 import warnings
+
+from ddn_apps.allocator import retain_memory
 
 # Lightning's advice that does not apply here, by the start of each message.
 NOISE = (
@@ -16,13 +16,12 @@ NOISE = (
     r"`isinstance\(treespec, LeafSpec\)` is deprecated",
 )
 RANK_VARIABLES = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
 
 
 def prepare() -> None:
     """Call this after Lightning is imported, since it sets its own log level then."""
     quieten_libraries()
-    keep_freed_memory()
+    retain_memory()
 
 
 def quieten_libraries() -> None:
@@ -31,11 +30,3 @@ def quieten_libraries() -> None:
     logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
     for message in NOISE:
         warnings.filterwarnings("ignore", message)
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning big blocks, whose page faults can halve a CPU's training speed."""
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_MAX, 0)
-        libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)

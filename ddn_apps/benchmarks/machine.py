@@ -1,18 +1,14 @@
-"""The machine under a benchmark: choosing its device, steadying it and describing it."""
+"""The machine under a benchmark: choosing its device and describing it."""
 
-import ctypes
 import os
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
 import torch
 
 from ddn_apps.errors import UserError
-
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
 
 
 def choose_device(name: str) -> torch.device:
@@ -25,26 +21,6 @@ def choose_device(name: str) -> torch.device:
     if name == "cuda":
         raise UserError("The device is cuda, but torch finds no CUDA GPU here. Use cpu or auto.")
     return torch.device("cpu")
-
-
-@contextmanager
-def memory_retained() -> Iterator[bool]:
-    """Keep freed memory in the process, and yield whether that can be done here.
-
-    Otherwise each large tensor is mapped afresh, and its page faults swamp the arithmetic.
-    """
-    if platform.libc_ver()[0] != "glibc":
-        yield False
-        return
-    libc = ctypes.CDLL(None)
-    try:
-        yield bool(libc.mallopt(M_MMAP_MAX, 0) and libc.mallopt(M_TRIM_THRESHOLD, -1))
-    finally:
-        # The old settings cannot be read. These are the ones glibc drifts to under large tensors.
-        libc.mallopt(M_MMAP_MAX, 65536)
-        libc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
-        libc.mallopt(M_TRIM_THRESHOLD, 64 << 20)
-        libc.malloc_trim(0)
 
 
 def describe_machine(device: torch.device) -> dict[str, object]:

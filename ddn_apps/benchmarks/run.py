@@ -7,10 +7,11 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from ddn_apps.allocator import memory_retained
 from ddn_apps.atomic import atomic_write
 from ddn_apps.benchmarks import peers, pool, transport
 from ddn_apps.benchmarks.findings import Finding, findings_of
-from ddn_apps.benchmarks.machine import choose_device, describe_machine, memory_retained
+from ddn_apps.benchmarks.machine import choose_device, describe_machine
 from ddn_apps.benchmarks.output import Rows, print_findings, send_to_wandb, write_csv
 from ddn_apps.benchmarks.plots import save_plot
 from ddn_apps.benchmarks.trials import Effort, Outcome, Trial, run_trial

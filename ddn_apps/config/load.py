@@ -73,10 +73,14 @@ def to_dict(config: Config) -> dict[str, Any]:
     return tree
 
 
+def to_saved(config: Config) -> dict[str, Any]:
+    """What a run keeps of its config: all but where the run is, since its folder may move."""
+    return to_dict(config) | {"run_dir": None, "resume": None}
+
+
 def to_yaml(config: Config) -> str:
     """A file that repeats the run, in a new folder, when it is passed to `train`."""
-    tree = _escaped(to_dict(config) | {"run_dir": None, "resume": None})
-    return yaml.safe_dump(tree, sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(_escaped(to_saved(config)), sort_keys=False, allow_unicode=True)
 
 
 def _expand_groups(layer: Settings) -> Settings:

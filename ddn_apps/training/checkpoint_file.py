@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from ddn_apps.atomic import atomic_write
-from ddn_apps.config import Config, to_dict
+from ddn_apps.config import Config
+from ddn_apps.config.load import to_saved
 from ddn_apps.data.module import Facts
 from ddn_apps.errors import UserError
 
@@ -18,7 +19,7 @@ FORMAT_VERSION = 1
 
 def stamp(config: Config, facts: Facts) -> dict[str, Any]:
     """What we add to Lightning's checkpoint. Plain containers only, for `weights_only=True`."""
-    return {"format_version": FORMAT_VERSION, "config": to_dict(config), **asdict(facts)}
+    return {"format_version": FORMAT_VERSION, "config": to_saved(config), **asdict(facts)}
 
 
 def facts_of(checkpoint: dict[str, Any]) -> Facts:

@@ -1,0 +1,74 @@
+"""The manual's Python runs, and its commands, config keys and links are real."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ddn_apps.cli import parse
+from ddn_apps.config import load_config
+from ddn_apps.config.schema import RULES
+from ddn_apps.sweep import _choices, _combinations
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+KEY = r"(?<![\w./])(?:data|model|optim|trainer|wandb|pool|matcher|grad_cost)\.\w+"
+NOT_KEYS = {"trainer.global_step", "pool.args", "matcher.args"}
+COMMAND = r"^ *(?:\w+=\S+ )*(?:srun |torchrun .*? -m )?(?:ddn[-_]apps|python (train)\.py) (.*)"
+
+pytestmark = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, languages):
+    return re.findall(rf"^```(?:{languages})\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(), flags=re.S | re.M)
+
+
+@pytest.fixture(autouse=True)
+def users_folder(tmp_path, monkeypatch):
+    """The files that the examples name."""
+    shutil.copytree(ROOT / "tests/released/format-1-clouds", tmp_path / "runs/first")
+    np.savetxt(tmp_path / "scan.xyz", np.random.default_rng(0).random((50, 3)))
+    monkeypatch.chdir(tmp_path)
+
+
+def test_python_runs(page):
+    namespace = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_commands_and_config_files_are_accepted(page):
+    for block in blocks(page, "yaml"):
+        Path("my.yaml").write_text(block)
+        load_config(["my.yaml"])
+    script = "\n".join(blocks(page, "bash|sh")).replace("\\\n", "")
+    for train, rest in re.findall(COMMAND, script, re.M):
+        arguments = shlex.split(f"{train} {rest}", comments=True)
+        options = parse(arguments)
+        if arguments[0] == "sweep":
+            _combinations(_choices(options.over, options.settings), options.settings)
+        elif arguments[0] in ("train", "evaluate"):
+            load_config(options.settings)
+
+
+def test_config_keys_exist(page):
+    named = set(re.findall(KEY, " ".join(re.findall(r"`([^`]+)`", prose(page)))))
+    assert named - NOT_KEYS <= set(RULES)
+    if page.name == "config.md":
+        assert {key for key in RULES if "." in key} <= named
+
+
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose(path), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

@@ -1,0 +1,43 @@
+"""The second promise. Each folder in `released/` is a tiny run of one format: never remake it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.tiny import cli, column, scores, summary
+
+RELEASED = sorted((Path(__file__).parent / "released").iterdir())
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+
+@pytest.fixture(params=RELEASED, ids=lambda path: path.name)
+def run(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "run")
+
+
+def test_it_scores_as_it_did(run, capsys):
+    assert cli("evaluate", run, "--json") == 0
+    assert json.loads(capsys.readouterr().out) == pytest.approx(scores(run), abs=1e-3)
+
+
+def test_it_predicts(run, tmp_path, capsys):
+    np.save(tmp_path / "points.npy", np.random.default_rng(0).random((20, 3)))
+    assert cli("predict", run, tmp_path / "points.npy", tmp_path / "points.npy", "--json") == 0
+    answer = json.loads(capsys.readouterr().out.splitlines()[0])
+    assert answer.get("label") or answer["matches"]
+
+
+def test_it_can_be_extended(run):
+    losses = column(run, "train/loss")
+    assert cli("train", f"resume={run}", "trainer.max_epochs=3") == 0
+    assert column(run, "train/loss")[:12] == losses and len(column(run, "train/loss")) == 18
+
+
+def test_its_config_trains_again_and_both_are_reported(run, tmp_path):
+    assert cli("train", run / "config.yaml", "seed=1", f"run_dir={tmp_path / 'again'}") == 0
+    assert summary(tmp_path / "again").keys() >= summary(run).keys()
+    assert cli("report", run, tmp_path / "again", "--out", tmp_path) == 0
+    assert len((tmp_path / "report.csv").read_text().splitlines()) == 2  # one row for both seeds
