@@ -68,9 +68,9 @@ def solve_laplacian_(links: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
 
 def solve_definite(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     """Solve by Cholesky for `x (b, 1, n)`, and say `(b,)` whether the factorisation succeeded."""
-    upper, failure = torch.linalg.cholesky_ex(matrix.mT, upper=True)
-    half = torch.linalg.solve_triangular(upper.mT, rhs.mT, upper=False)
-    return torch.linalg.solve_triangular(upper, half, upper=True).mT, failure == 0
+    lower, failure = torch.linalg.cholesky_ex(matrix.mT)
+    half = torch.linalg.solve_triangular(lower, rhs.mT, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True).mT, failure == 0
 
 
 def well_linked(plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

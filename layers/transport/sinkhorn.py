@@ -9,7 +9,8 @@ from ddn_apps.layers.transport.problem import SMALL, Estimate
 from ddn_apps.layers.transport.scaling import ScaledKernel
 
 CYCLE = 3  # sweeps between two extrapolations
-SMALL_CYCLE = 5  # the same on small problems, where a sweep costs less than the bookkeeping
+LONG_CYCLE = 5  # the same where a sweep costs less than the bookkeeping,
+CHEAP_COLUMNS = 300  # which is up to about this size
 MEMORY = 10  # sweeps that an extrapolation combines
 MAX_LEAP = 4.0  # how far it may move a scaling's logarithm
 LIGHT_ERROR = 30.0  # the relative error allowed in any one column, in units of the tolerance
@@ -22,7 +23,8 @@ def sinkhorn(kernel: ScaledKernel, tol: float, max_iter: int) -> tuple[Estimate,
     Also says `(b,)` which samples are solved.
     """
     columns = kernel.c.shape[2]
-    cycle, patience = (SMALL_CYCLE, SMALL_CYCLE) if columns <= SMALL else (CYCLE, columns // 4)
+    cycle = LONG_CYCLE if columns <= CHEAP_COLUMNS else CYCLE
+    patience = cycle if columns <= SMALL else columns // 4
     goal = 0.9 * tol  # the rest is left for rounding in the plan
     weights = kernel.c.sqrt()
     y = torch.zeros_like(kernel.c)
@@ -72,5 +74,5 @@ def _extrapolate(results: Tensor, changes: Tensor) -> Tensor:
     gram.diagonal(dim1=1, dim2=2).mul_(1 + 2e-6)
     mix, _ = torch.linalg.solve_ex(gram, gram.new_ones(len(gram), gram.shape[1], 1))
     latest = results[:, -1:]
-    leap = (results - latest).mul_(mix / mix.sum(1, keepdim=True)).sum(1, keepdim=True)
+    leap = torch.bmm(mix.mT, results - latest).div_(mix.sum(1, keepdim=True))
     return leap.nan_to_num_(0.0, 0.0, 0.0).clamp_(-MAX_LEAP, MAX_LEAP).add_(latest)
