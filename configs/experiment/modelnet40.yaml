@@ -9,7 +9,6 @@ data:
   test_outliers: [0.1, 0.2, 0.3, 0.5]
   extra_outlier_kinds: [cluster, distant]
 model:
-  frequencies: 128
   frequency_scale: 6.0
   dropout: 0.3
 optim:

@@ -10,29 +10,39 @@ from ddn_apps.models.classifier import PooledClassifier
 
 # Sines are bounded, so only the coordinates themselves can tell the pool that a point is far away.
 COORDINATE_GAIN = 8.0
+GRID_SIDE = 10
 
 
 class PointEncoder(nn.Module):
-    """The same small network on every point: clouds `(b, n, 3)` to features `(b, m, n)`."""
+    """The same small network on every point: clouds `(b, n, 3)` to features `(b, m, n)`.
+
+    Features are measured from their mean over the whole unit ball. Points that are scattered evenly
+    then average to nothing, and shorten a pooled vector more than they turn it.
+    """
 
     frequencies: Tensor
+    ball: Tensor
 
     def __init__(
         self, widths: Sequence[int], frequencies: int, frequency_scale: float, batch_norm: bool
     ) -> None:
         super().__init__()
         self.register_buffer("frequencies", frequency_scale * torch.randn(3, frequencies))
+        self.register_buffer("ball", _grid_in_ball(), persistent=False)
         sizes = [3 + 2 * frequencies, *widths]
         self.mlp = _mlp(sizes, batch_norm)
         self.channels = sizes[-1]
 
     def forward(self, clouds: Tensor) -> Tensor:
-        points = clouds.flatten(0, 1)
+        points = torch.cat([clouds.flatten(0, 1), self.ball])
         with torch.autocast(points.device.type, enabled=False):  # half precision blurs a phase
             phases = points @ self.frequencies
         encoded = torch.cat([COORDINATE_GAIN * points, phases.sin(), phases.cos()], dim=1)
-        features: Tensor = self.mlp(encoded).unflatten(0, clouds.shape[:2])
-        return features.mT
+        features, background = self.mlp(encoded).split(
+            [len(points) - len(self.ball), len(self.ball)]
+        )
+        centred: Tensor = features - background.mean(0)
+        return centred.unflatten(0, clouds.shape[:2]).mT
 
 
 class PointNet(PooledClassifier):
@@ -58,6 +68,12 @@ class PointNet(PooledClassifier):
             nn.Linear(sizes[-1], num_classes),
         )
         super().__init__(encoder, pool, head)
+
+
+def _grid_in_ball() -> Tensor:
+    ticks = (2 * torch.arange(GRID_SIDE) + 1) / GRID_SIDE - 1
+    grid = torch.cartesian_prod(ticks, ticks, ticks)
+    return grid[grid.norm(dim=1) <= 1]
 
 
 def _mlp(sizes: Sequence[int], batch_norm: bool, dropout: float = 0.0) -> nn.Sequential:
