@@ -18,8 +18,8 @@ def normalised(points: np.ndarray, radius: Literal["max", "rms"] = "max") -> np.
     points -= points[bulk].mean(axis=0)
     squares = np.square(points[bulk]).sum(axis=1)
     size = np.sqrt(squares.max() if radius == "max" else squares.mean())
-    points /= size or 1.0
-    return points
+    scaled: np.ndarray = points / (size or 1.0)
+    return scaled
 
 
 def on_sphere(count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Arguments in, exit status out. Each command imports torch only once its arguments are good."""
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -16,6 +17,8 @@ from ddn_apps.training.run_folder import RunFolder
 
 
 def run(*command: str) -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a user's class names
+        sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(main([*command, *sys.argv[1:]]))
 
 

@@ -52,6 +52,11 @@ def decode(content: bytes, path: Path) -> str:
     return text
 
 
+def is_unicode(content: bytes) -> bool:
+    """If not, `decode` has to guess the code page, and may get letters wrong."""
+    return bool(_unicode_encoding(content)) or content.decode(errors="replace").encode() == content
+
+
 def _unicode_encoding(content: bytes) -> str | None:
     """The encoding shown by a byte-order mark, or by the zero bytes of wide ASCII characters."""
     for mark, encoding in _MARKS.items():

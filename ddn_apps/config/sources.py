@@ -1,5 +1,6 @@
 """Reads the places that settings come from into flat dictionaries with dotted keys."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,10 @@ import yaml
 
 from ddn_apps import configs
 from ddn_apps.config.values import suggest
-from ddn_apps.data.files.text import read_text
+from ddn_apps.data.files.text import decode, is_unicode, read_bytes
 from ddn_apps.errors import UserError
+
+logger = logging.getLogger(__name__)
 
 Settings = dict[str, Any]
 
@@ -36,8 +39,9 @@ def from_arguments(arguments: Sequence[str]) -> tuple[Settings, Settings]:
 def from_file(path: Path) -> Settings:
     if not path.is_file():
         raise UserError(f"{path}: no such config file. Overrides are written key=value.")
+    content = read_bytes(path)
     try:
-        tree = yaml.load(_untabbed(read_text(path)), _TextLoader)
+        tree = yaml.load(_untabbed(decode(content, path)), _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
@@ -45,7 +49,12 @@ def from_file(path: Path) -> Settings:
         raise UserError(f"{path}{line}: not valid YAML: {problem}.") from None
     if not isinstance(tree, dict):
         raise UserError(f"{path}: a config file holds lines like `key: value`; this one has none.")
-    return flatten(tree)
+    settings = flatten(tree)
+    if not is_unicode(content):
+        for key, value in settings.items():
+            if not str(value).isascii():
+                logger.warning("%s is not UTF-8. Read as Windows-1252, %s=%s", path, key, value)
+    return settings
 
 
 def shipped_names(group: str) -> list[str]:

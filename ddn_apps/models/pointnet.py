@@ -38,11 +38,9 @@ class PointEncoder(nn.Module):
         with torch.autocast(points.device.type, enabled=False):  # half precision blurs a phase
             phases = points @ self.frequencies
         encoded = torch.cat([COORDINATE_GAIN * points, phases.sin(), phases.cos()], dim=1)
-        features, background = self.mlp(encoded).split(
-            [len(points) - len(self.ball), len(self.ball)]
-        )
-        centred: Tensor = features - background.mean(0)
-        return centred.unflatten(0, clouds.shape[:2]).mT
+        features: Tensor = self.mlp(encoded)
+        features, background = features.tensor_split([-len(self.ball)])
+        return (features - background.mean(0)).view(*clouds.shape[:2], -1).mT
 
 
 class PointNet(PooledClassifier):

@@ -177,7 +177,7 @@ def _panel(title: str, x_label: str, y_label: str, draw: Callable[[Axes], None])
     # Starting from the default style sets the user's matplotlibrc aside.
     with matplotlib_style.context(["default", _LOOK]):
         figure = Figure(figsize=(3.9, 3.1))
-        axes = figure.add_axes((0.18, 0.15, 0.78, 0.75))
+        axes = figure.add_axes((0.21, 0.15, 0.76, 0.75))
         axes.set(title=title, xlabel=x_label, ylabel=y_label)
         draw(axes)
         svg = io.BytesIO()

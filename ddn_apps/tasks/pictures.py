@@ -69,8 +69,11 @@ def matches_picture(a: Sets, b: Sets, found: Tensor, partner: Tensor | None = No
                 wrong = partner is not None and partner[index, row] != column
                 ends = np.column_stack([upper[row], lower[column]])
                 axes.plot(*ends, color="tab:red" if wrong else "tab:blue", linewidth=0.9)
-        axes.scatter(*np.vstack([upper, lower]).T, s=12, color="0.2", zorder=3)
-        axes.set_aspect("equal")
+        for points, colour in ((upper, "black"), (lower, "white")):
+            axes.scatter(*points.T, s=18, color=colour, edgecolors="black", zorder=3)
+        axes.set_axis_on()
+        axes.set(xticks=[], yticks=[])
+        axes.set_aspect("equal", adjustable="datalim")
         axes.invert_yaxis()  # as in a photo
     if partner is not None:
         figure.suptitle("Matches found: blue is right, red is wrong")

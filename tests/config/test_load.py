@@ -66,6 +66,13 @@ def test_a_file_as_people_save_it_gives_the_same_config(tmp_path, content):
     assert to_dict(from_text(tmp_path, content)) == to_dict(load_config(SAME))
 
 
+def test_letters_in_a_guessed_code_page_are_pointed_out(tmp_path, caplog):
+    from_text(tmp_path, FILE.encode("cp1252"))
+    assert not caplog.text
+    assert from_text(tmp_path, "wandb.name: café".encode("cp1252")).wandb.name == "café"
+    assert "not UTF-8" in caplog.text and "wandb.name=café" in caplog.text
+
+
 @pytest.mark.parametrize(
     "settings, message",
     [

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ddn_apps.layers import RobustVectorPool, robust_pool
 from ddn_apps.layers.checks import NonFiniteError
+from tests.layers.memory import saved_bytes
 from tests.layers.pooling.reference import (
     PENALTIES,
     noise,
@@ -21,18 +22,6 @@ from tests.layers.pooling.reference import (
 
 IMPLICIT = ["auto", "cholesky", "cg"]
 X = with_outliers(2, 10, 21)
-
-
-def saved_bytes(function):
-    storages = {}
-
-    def pack(tensor):
-        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-        function()
-    return sum(storages.values())
 
 
 def test_the_module_gives_the_functions_answer():

@@ -14,6 +14,7 @@ from ddn_apps.layers import (
     optimal_transport,
     partial_assignment,
 )
+from tests.layers.memory import saved_bytes
 from tests.layers.transport.reference import generated_costs, relative_error
 
 IMPLICIT = ["auto", "cg", "block", "full", "approx"]
@@ -25,18 +26,6 @@ def value_and_gradient(layer, cost):
     value = layer(cost)
     v = torch.arange(value.numel()).sin().view(value.shape).to(value)
     return value.detach(), torch.autograd.grad(value, cost, v)[0]
-
-
-def saved_bytes(function):
-    storages = {}
-
-    def pack(tensor):
-        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-        function()
-    return sum(storages.values())
 
 
 def test_modules_give_the_functions_answers():
