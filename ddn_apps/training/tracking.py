@@ -72,7 +72,10 @@ def where_to_look(run: wandb.Run) -> list[str]:
     if not run.offline:
         return [f"W&B: {run.url}"]
     folder = shlex.quote(str(Path(run.dir).parent))
-    return [f"W&B ran offline. View it with `wandb leet`, or upload it with\n  wandb sync {folder}"]
+    return [
+        "W&B ran offline. View it in the terminal, or upload it:",
+        *(f"  wandb {command} {folder}" for command in ("leet", "sync")),
+    ]
 
 
 def _start(config: Config, folder: RunFolder, mode: Mode) -> wandb.Run:
