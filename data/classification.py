@@ -59,6 +59,7 @@ class ClassificationData(DataModule):
             test_fraction=self.test_fraction,
             seed=self.seed,
         )
+        self.note_training_files([path for path, _ in found.train])
         splits: Splits = {"train": found.train, "val": found.val, "test": found.test}
         return self.labelled(found.classes, splits)
 

@@ -1,5 +1,7 @@
 """What every data module shares: splits, seeded samples and their loaders."""
 
+import hashlib
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -13,7 +15,10 @@ from torch.utils.data import DataLoader, default_collate
 
 from ddn_apps.data.cache import cache_folder
 from ddn_apps.data.sampling import Position, SeededSamples, ShuffledShard, exact_shard
+from ddn_apps.data.workers import outlast_signals
 from ddn_apps.errors import UserError
+
+logger = logging.getLogger(__name__)
 
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
@@ -37,6 +42,7 @@ class Facts:
     feature_mean: list[float] = field(default_factory=list)
     feature_std: list[float] = field(default_factory=list)
     all_matched: bool = False
+    training_files: str = ""  # a digest of their names, for the user's own folders
 
 
 @dataclass(kw_only=True, eq=False)
@@ -104,6 +110,19 @@ class DataModule(LightningDataModule):
             kept[split] = [splits[split][index] for index in np.sort(order[: sizes[split]])]
         return kept
 
+    def note_training_files(self, paths: Sequence[Path]) -> None:
+        """Splits are carved anew from the files found, so one more file can move the others."""
+        names = b"\n".join(os.fsencode(path.relative_to(self.folder).as_posix()) for path in paths)
+        digest = hashlib.sha256(names).hexdigest()
+        if self.for_training:
+            self.facts.training_files = digest
+        elif paths and digest != self.facts.training_files:
+            logger.warning(
+                "%s is not split as the run's data was. If it holds files that the model was "
+                "trained on, some may now count as test files.",
+                self.folder,
+            )
+
     def train_dataloader(self) -> DataLoader[Any]:
         rank, ranks = self._rank()
         size = len(self.items["train"])
@@ -156,12 +175,6 @@ class DataModule(LightningDataModule):
             drop_last=split == "train",  # batch norm cannot train on a last batch of one
             collate_fn=self.collate,
             num_workers=self.num_workers,
-            worker_init_fn=_leave_process_group,
+            worker_init_fn=outlast_signals,
             pin_memory=bool(self.trainer and self.trainer.strategy.root_device.type == "cuda"),
         )
-
-
-def _leave_process_group(worker: int) -> None:
-    """Ctrl-C must not kill the workers while the trainer is still finishing its step."""
-    if hasattr(os, "setpgrp"):
-        os.setpgrp()

@@ -1,6 +1,7 @@
 import os
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -33,9 +34,18 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(scope="session")
 def trained(tmp_path_factory):
     """`trained(task)` is the folder of a tiny finished run, which tests must leave as it is."""
+    from matplotlib.figure import Figure
+
     from tests.tiny import train
 
-    return cache(lambda task: train(tmp_path_factory.mktemp(task), task=task))
+    savefig = Figure.savefig
+
+    @cache
+    def run(task):
+        with patch.object(Figure, "savefig", savefig):  # the first to ask may have `no_pictures`
+            return train(tmp_path_factory.mktemp(task), task=task)
+
+    return run
 
 
 @pytest.fixture

@@ -18,7 +18,8 @@ MAY_IMPORT = {
     "tasks": BASICS | {"data", "models"},
     "training": BASICS | {"config", "data", "layers", "models", "tasks", "gradient_cost"},
     "reporting": BASICS | {"config", "data", "training"},
-    "benchmarks": BASICS | {"allocator", "layers", "models", "gradient_cost", "training"},
+    "benchmarks": BASICS
+    | {"allocator", "layers", "models", "gradient_cost", "reporting", "training"},
 }
 
 

@@ -89,6 +89,18 @@ def test_evaluate_scores_every_file_of_another_folder(cloud_run, tmp_path, capsy
     assert (figures["test/samples"], figures["test/accuracy"]) == (3, 1)
 
 
+def test_a_folder_that_has_changed_is_noticed(tmp_path, capsys, caplog, no_pictures):
+    data, run, rng = tmp_path / "data", tmp_path / "run", np.random.default_rng(0)
+    for index in range(10):
+        write_pair(data / str(index), rng)
+    folders = ["experiment=matching_folder", f"data.root={data}", f"run_dir={run}"]
+    assert cli("train", *folders, *ON_CPU, "trainer.max_epochs=1") == 0
+    assert cli("evaluate", run) == 0 and "not split as" not in caplog.text
+    write_pair(data / "10", rng)
+    assert cli("evaluate", run) == 0 and "not split as" in caplog.text
+    assert cli("train", f"resume={run}") == 2 and "no longer holds" in capsys.readouterr().err
+
+
 def test_a_bad_file_is_named_before_training_starts(tmp_path, capsys):
     rng = np.random.default_rng(0)
     for name in COLOURS:

@@ -96,6 +96,8 @@ def _warn_of_unused(files: list[Path], places: dict[Path, tuple[str, str]]) -> N
     if loose := [file for file in files if file not in places]:
         logger.warning("Passed over %d file(s) in no class, such as %s", len(loose), loose[0])
     training = {file.parent for file, (split, _) in places.items() if split == "train"}
+    if len(training) < 2:  # one class does not show at what depth the others would be
+        return
     above = Path(os.path.commonpath(list(training)))
     used = {folder.relative_to(above).parts[0] for folder in training}
     for folder in sorted(above.iterdir()):

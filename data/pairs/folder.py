@@ -8,7 +8,7 @@ import numpy as np
 from ddn_apps.data.files.layout import read_all
 from ddn_apps.data.files.pairs import PairFiles, find_pairs, read_matches
 from ddn_apps.data.module import Splits
-from ddn_apps.data.pairs.module import PairData, PointSet, read_table
+from ddn_apps.data.pairs.module import PairData, PointSet, read_set
 from ddn_apps.errors import UserError
 
 Tables = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -22,6 +22,7 @@ class PairFolder(PairData):
             test_fraction=self.test_fraction,
             seed=self.seed,
         )
+        self.note_training_files([pair.matches for pair in found.train])
         splits = self.trimmed({"train": found.train, "val": found.val, "test": found.test})
         files = {pair.matches: pair for pairs in splits.values() for pair in pairs}
         read = read_all(list(files), lambda path: _read(files[path]), "Reading pairs")
@@ -51,7 +52,7 @@ class PairFolder(PairData):
 
 
 def _read(pair: PairFiles) -> Tables:
-    a, b = read_table(pair.a), read_table(pair.b)
+    a, b = read_set(pair.a), read_set(pair.b)
     return a, b, read_matches(pair.matches, (len(a), len(b)))
 
 

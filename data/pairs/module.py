@@ -73,7 +73,7 @@ class PairData(DataModule):
         return collate(samples)
 
     def from_file(self, path: Path) -> PointSet:
-        return self.from_table(path, read_table(path))
+        return self.from_table(path, read_set(path))
 
     def from_table(self, path: Path, table: np.ndarray) -> PointSet:
         """Split a file's columns into position and standardised features, as in training."""
@@ -88,7 +88,7 @@ class PairData(DataModule):
         return PointSet(points, (features - facts.feature_mean) / facts.feature_std)
 
 
-def read_table(path: Path) -> np.ndarray:
+def read_set(path: Path) -> np.ndarray:
     table = read_point_set(path)
     if len(table) > MAX_POINTS:
         raise UserError(

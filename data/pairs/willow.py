@@ -20,7 +20,7 @@ from ddn_apps.data.files.images import IMAGE_SUFFIXES, read_image
 from ddn_apps.data.files.layout import list_files, read_all
 from ddn_apps.data.files.progress import progress_bar
 from ddn_apps.data.module import Split, Splits
-from ddn_apps.data.pairs.module import PairData, PointSet, read_table
+from ddn_apps.data.pairs.module import PairData, PointSet, read_set
 from ddn_apps.errors import UserError
 
 URLS = [
@@ -75,7 +75,7 @@ class Willow(PairData):
 
     def from_file(self, path: Path) -> PointSet:
         """Keypoints in pixels, from a `.mat` file or a table, with the photo of the same name."""
-        points = _read_mat(path) if path.suffix.lower() == ".mat" else read_table(path)[:, :2]
+        points = _read_mat(path) if path.suffix.lower() == ".mat" else read_set(path)[:, :2]
         siblings = sorted(file for file in path.parent.iterdir() if file.stem == path.stem)
         photos = [file for file in siblings if file.suffix.lower() in IMAGE_SUFFIXES]
         if not photos:

@@ -31,7 +31,15 @@ def load_config(arguments: Sequence[str]) -> Config:
     resume = _read("resume", (file | overrides).get("resume"))
     if resume:
         return _resumed(Path(resume), file, overrides)
-    return merge(file, overrides)
+    config = merge(file, overrides)
+    if "experiment" in overrides and "data.name" not in overrides:
+        wanted = sources.shipped("experiment", config.experiment)["data.name"]
+        if config.data.name != wanted:
+            raise UserError(
+                f"experiment={config.experiment}: the config file sets data.name="
+                f"{config.data.name}. Leave the file out, or add data.name={wanted}."
+            )
+    return config
 
 
 def merge(*layers: Settings) -> Config:
@@ -54,12 +62,18 @@ def for_evaluation(saved: dict[str, Any], overrides: Settings) -> Config:
     """A trained run's config, on one device of this machine unless the overrides say otherwise."""
     settings = {k: v for k, v in sources.flatten(saved).items() if k not in HARDWARE}
     if "experiment" in overrides:  # other data for the same model
-        name = sources.shipped("experiment", overrides["experiment"])["data.name"]
+        other = sources.shipped("experiment", overrides["experiment"])
+        name = other["data.name"]
         if TASK_OF_DATA[name] != saved["task"]:
             raise UserError(f"experiment={name}: this run's task is {saved['task']}.")
         if name != settings["data.name"]:
             settings |= {"data.name": name, "data.root": None, "data.test_size": None}
+            if "data.max_rotation" in settings:
+                settings["data.max_rotation"] = other.get("data.max_rotation", 0)
         overrides = {key: value for key, value in overrides.items() if key != "experiment"}
+    for key in overrides:
+        if settings.get(key.replace(".", ".learn_")):
+            raise UserError(f"{key} cannot be set here: the run has learned its own value.")
     return merge(settings, overrides)
 
 

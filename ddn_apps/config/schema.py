@@ -19,6 +19,9 @@ positive = number("(0, inf)")
 non_negative = number("[0, inf)")
 fraction = number("[0, 1)")
 stray_kind = one_of("uniform", "cluster", "distant")
+import_path = values.matching(r"\w+(\.\w+)*[.:]\w+", "an import path, like my_package.MyLayer")
+project_name = values.matching(r"[^/\\#?%:]{1,128}", "at most 128 characters, none of /\\#?%:")
+tag = values.matching(r".{1,64}", "at most 64 characters")
 seed_number = whole(0, 2**32 - 1)
 
 
@@ -78,7 +81,7 @@ class Layer:
     """What the pool and the matcher share."""
 
     name: str = setting("", text)
-    target: str | None = setting(None, optional(values.import_path))
+    target: str | None = setting(None, optional(import_path))
     args: dict[str, Any] = field(default_factory=dict)
     tol: float | None = setting(None, optional(non_negative))
     max_iter: int | None = setting(None, optional(whole(1)))
@@ -144,11 +147,11 @@ class GradCost:
 @dataclass
 class Wandb:
     mode: str = setting("auto", one_of("auto", "online", "offline", "disabled"))
-    project: str = setting("ddn-apps", text)
+    project: str = setting("ddn-apps", project_name)
     entity: str | None = setting(None, optional(text))
     group: str | None = setting(None, optional(text))
     name: str | None = setting(None, optional(text))
-    tags: list[str] = setting([], list_of(text))
+    tags: list[str] = setting([], list_of(tag))
 
 
 @dataclass

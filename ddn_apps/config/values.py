@@ -33,10 +33,13 @@ def path(value: Any) -> str:
     return os.path.normpath(Path(text(value)).expanduser().absolute())
 
 
-def import_path(value: Any) -> str:
-    if not re.fullmatch(r"\w+(\.\w+)*[.:]\w+", text(value)):
-        raise ValueError("must be an import path, like my_package.MyLayer.")
-    return text(value)
+def matching(pattern: str, wanted: str) -> Reader:
+    def read(value: Any) -> str:
+        if not re.fullmatch(pattern, text(value)):
+            raise ValueError(f"must be {wanted}.")
+        return text(value)
+
+    return read
 
 
 def flag(value: Any) -> bool:

@@ -35,8 +35,6 @@ def load_pretrained(trunk: nn.Module, name: str) -> None:
 
 def load_file(trunk: nn.Module, path: Path) -> None:
     """Load a state dict saved by torch or safetensors. No code in the file is run."""
-    if not path.is_file():
-        raise UserError(f"model.weights={path}: no such file.")
     try:
         state: Any
         if path.suffix.lower() == ".safetensors":

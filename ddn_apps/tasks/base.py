@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 from pytorch_lightning import LightningModule
-from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torchmetrics import MeanMetric, SumMetric
 
@@ -30,7 +29,7 @@ class Optimiser:
             return (step + 1) / rising
         if self.schedule == "constant":
             return 1.0
-        return (1 + math.cos(math.pi * (step - rising) / (steps - rising))) / 2
+        return (1 + math.cos(math.pi * min(1, (step - rising) / (steps - rising)))) / 2
 
 
 class Task(LightningModule):
@@ -55,6 +54,15 @@ class Task(LightningModule):
         """What the layer does on a few samples."""
         raise NotImplementedError
 
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # From the place in the run, not a count of steps: it may resume on more or fewer devices.
+        trainer, together = self.trainer, self.trainer.accumulate_grad_batches
+        steps_an_epoch = math.ceil(trainer.num_training_batches / together)
+        step = trainer.current_epoch * steps_an_epoch + batch_idx // together
+        factor = self.optimiser.lr_factor(step, int(trainer.estimated_stepping_batches))
+        for group in trainer.optimizers[0].param_groups:
+            group["lr"] = group["peak"] * factor
+
     def training_step(self, batch: Any) -> Tensor:
         loss = self.losses(batch, score=False).mean()
         self.log("train/loss", loss, prog_bar=True, logger=False)
@@ -74,7 +82,7 @@ class Task(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         settings = self.optimiser
         backbones = [module for module in self.modules() if isinstance(module, Backbone)]
         slow = {parameter for backbone in backbones for parameter in backbone.parameters()}
@@ -85,16 +93,11 @@ class Task(LightningModule):
                 # Decay would drag biases, norms, alpha and gamma towards arbitrary values.
                 decay = settings.weight_decay if parameter.ndim > 1 else 0.0
                 groups.setdefault((lr, decay), []).append(parameter)
-        optimizer = torch.optim.AdamW(
-            [{"params": ps, "lr": lr, "weight_decay": decay} for (lr, decay), ps in groups.items()],
+        return torch.optim.AdamW(
+            [{"params": ps, "peak": lr, "weight_decay": wd} for (lr, wd), ps in groups.items()],
             # Lightning cannot clip the gradients of a fused optimiser in mixed precision.
             fused=not str(self.trainer.precision).endswith("mixed"),
         )
-        steps = max(1, int(self.trainer.estimated_stepping_batches))
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: settings.lr_factor(step, steps)
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _log_scores(self, stage: str) -> None:
         figures = self.scores() | {

@@ -68,6 +68,19 @@ def build_task(config: Config, facts: Facts, *, pretrained: bool = True) -> Task
     return Classification(model, optimiser, facts.classes, config.optim.label_smoothing)
 
 
+def check_model(config: Config, *, pretrained: bool) -> None:
+    """Find what mistakes can be found before the data is downloaded and read."""
+    model = config.model
+    if model.backbone not in (names := backbone_names()):
+        raise UserError(
+            f"model.backbone={model.backbone}: unknown. {suggest(model.backbone, names)}"
+        )
+    if pretrained and model.weights and not Path(model.weights).is_file():
+        raise UserError(f"model.weights={model.weights}: no such file.")
+    if config.layer.target:
+        _users_layer(config.layer_key, config.layer)
+
+
 def cache_features(data: DataModule, task: Task) -> None:
     """A frozen backbone need see each photo only once. Call this when its weights are final."""
     if not isinstance(data, Willow):
@@ -142,10 +155,6 @@ def _set_matcher(config: Config, facts: Facts, pretrained: bool) -> SetMatcher:
 
 def _backbone(config: Config, pretrained: bool) -> Backbone:
     model = config.model
-    if model.backbone not in (names := backbone_names()):
-        raise UserError(
-            f"model.backbone={model.backbone}: unknown. {suggest(model.backbone, names)}"
-        )
     trunk = convolutional_part(model.backbone)
     if pretrained and model.weights:
         weights.load_file(trunk, Path(model.weights))

@@ -69,7 +69,8 @@ class Checkpointing(Callback):
     ) -> None:
         signal_number = self._agree(trainer, healthy=outputs["loss"].isfinite())
         # Not amid accumulated gradients, which are not saved, nor before an epoch's validation.
-        if signal_number and trainer.global_step > self._step and not trainer.is_last_batch:
+        epoch_ends = trainer.is_last_batch or trainer.should_stop
+        if signal_number and trainer.global_step > self._step and not epoch_ends:
             self.data.mark(trainer.current_epoch, batch_idx + 1)
             self._save(trainer, pl_module)
             self._stop(trainer, signal_number)

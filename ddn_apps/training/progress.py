@@ -38,8 +38,13 @@ class Progress(Callback):
         self.seconds += now - self._clock
         self._clock = now
         step = trainer.global_step
+        # Lightning then validates the final weights, which would otherwise never count as best.
+        trainer.should_stop = step == trainer.max_steps
+        if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
+            trainer.check_val_every_n_epoch = 1
         stepped = (batch_idx + 1) % trainer.accumulate_grad_batches == 0
-        if (stepped and (step % self.every_n_steps == 0 or step == 1)) or trainer.is_last_batch:
+        is_due = stepped and (step % self.every_n_steps == 0 or step == 1)
+        if is_due or trainer.is_last_batch or trainer.should_stop:
             loss = trainer.strategy.reduce(trainer.callback_metrics["train/loss"].clone())
             self.latest = {"train/loss": loss.item()}
             self._log(

@@ -73,10 +73,10 @@ class RunFolder:
         paths = (self.last_checkpoint, self.best_checkpoint)
         return next((path for path in paths if path.is_file()), None)
 
-    def ensure_both_checkpoints(self, validated: bool) -> None:
-        """Each stands in for the other. In a run that was never validated, the last is the best."""
+    def ensure_both_checkpoints(self) -> None:
+        """If the user has moved a damaged one away, the other stands in for it."""
         last, best = self.last_checkpoint, self.best_checkpoint
-        if not (validated and best.is_file() and last.is_file()):
+        if not (best.is_file() and last.is_file()):
             source, target = (last, best) if last.is_file() else (best, last)
             with atomic_write(target) as file:
                 file.write(source.read_bytes())

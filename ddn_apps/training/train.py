@@ -15,7 +15,7 @@ from ddn_apps.tasks.base import Task
 from ddn_apps.tasks.classification import Classification
 from ddn_apps.tasks.pictures import confusion_picture, save
 from ddn_apps.training import testing, tracking
-from ddn_apps.training.build import build_data, build_task, cache_features
+from ddn_apps.training.build import build_data, build_task, cache_features, check_model
 from ddn_apps.training.checkpoint_file import facts_of, read_checkpoint, stamp
 from ddn_apps.training.checkpointing import Checkpointing
 from ddn_apps.training.metrics_file import MetricsFile
@@ -82,7 +82,7 @@ class Run:
 
     def _test(self) -> dict[str, float]:
         trainer, task, folder = self.trainer, self.task, self.folder
-        on_rank_zero(trainer, lambda: folder.ensure_both_checkpoints(bool(self.progress.best)))
+        on_rank_zero(trainer, folder.ensure_both_checkpoints)
         task.load_state_dict(read_checkpoint(folder.best_checkpoint)["state_dict"])
         figures = testing.clean_figures(trainer, task, self.data)
         if isinstance(task, Classification):
@@ -101,6 +101,12 @@ class Run:
 
 
 def _data_and_task(config: Config, checkpoint: dict[str, Any] | None) -> tuple[DataModule, Task]:
+    if checkpoint and config.trainer.max_epochs <= checkpoint["epoch"]:
+        raise UserError(
+            f"trainer.max_epochs={config.trainer.max_epochs}: the run has reached epoch "
+            f"{checkpoint['epoch'] + 1}. Give the total, not the number to add."
+        )
+    check_model(config, pretrained=checkpoint is None)
     data = build_data(config)
     data.setup()
     torch.manual_seed(config.seed)

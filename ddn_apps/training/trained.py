@@ -9,7 +9,7 @@ from ddn_apps.data.module import DataModule
 from ddn_apps.errors import UserError
 from ddn_apps.tasks.base import Task
 from ddn_apps.training import testing
-from ddn_apps.training.build import build_data, build_task, cache_features
+from ddn_apps.training.build import build_data, build_task, cache_features, check_model
 from ddn_apps.training.checkpoint_file import facts_of, read_checkpoint
 from ddn_apps.training.ranks import build_trainer, check_devices, check_shares, start_ranks
 from ddn_apps.training.run_folder import RunFolder
@@ -19,6 +19,7 @@ def open_run(run_dir: Path, overrides: Settings) -> tuple[Config, DataModule, Ta
     """The config, the data module, not yet loaded, and the task with its best weights."""
     checkpoint = read_checkpoint(RunFolder(run_dir).trained_checkpoint())
     config = for_evaluation(checkpoint["config"], overrides)
+    check_model(config, pretrained=False)
     facts = facts_of(checkpoint)
     task = build_task(config, facts, pretrained=False)
     try:

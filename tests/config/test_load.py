@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from ddn_apps.config import load_config, sources, to_dict
-from ddn_apps.config.load import to_yaml
+from ddn_apps.config.load import for_evaluation, to_yaml
 from ddn_apps.errors import UserError
 
 FILE = "# café\nexperiment: modelnet40\npool: huber\ndata:\n  batch_size: 7\noptim:\n  lr: 1e-4\n"
@@ -41,8 +41,8 @@ def test_swapping_the_layer_of_a_saved_config_brings_its_defaults(tmp_path):
 
 @pytest.mark.parametrize("text", ["no", "010", "1.10", "12:30", "${oc.env:HOME}", "a: b #c", "é=1"])
 def test_text_stays_text(tmp_path, text):
-    config = load_config([f"wandb.project={text}"])
-    assert config.wandb.project == from_text(tmp_path, to_yaml(config)).wandb.project == text
+    config = load_config([f"wandb.name={text}"])
+    assert config.wandb.name == from_text(tmp_path, to_yaml(config)).wandb.name == text
 
 
 def test_a_file_may_refer_to_other_keys(tmp_path):
@@ -86,6 +86,8 @@ def test_letters_in_a_guessed_code_page_are_pointed_out(tmp_path, caplog):
         ("data.test_outliers=[10,50]", "[0, 1)"),
         ("data.batch_size=2.5", "whole number"),
         ("data.batch_size=1", "batch normalisation"),
+        ("wandb.project=me/mine", "none of /"),
+        (f"wandb.tags={'x' * 65}", "64 characters"),
         ("seed=???", "needs a value"),
         ("matcher=ot", "does not apply"),
         ("experiment=willow pool=max", "does not apply"),
@@ -107,6 +109,19 @@ def test_a_mistake_names_the_way_out(settings, message):
 def test_a_bad_file_is_named(tmp_path, content, message):
     with pytest.raises(UserError, match=message):
         from_text(tmp_path, content)
+
+
+def test_a_saved_config_is_not_relabelled_as_another_experiment(tmp_path):
+    with pytest.raises(UserError, match=r"sets data\.name=shapes"):
+        from_text(tmp_path, to_yaml(load_config([])), "experiment=modelnet40")
+
+
+def test_evaluation_leaves_the_users_pairs_unturned_and_learned_values_alone():
+    saved = to_dict(load_config(["experiment=point_matching"]))
+    own = for_evaluation(saved, {"experiment": "matching_folder", "data.root": "pairs"})
+    assert (own.data.name, own.data.max_rotation) == ("matching_folder", 0)
+    with pytest.raises(UserError, match="has learned"):
+        for_evaluation(saved, {"matcher.dustbin": "0.1"})
 
 
 def test_a_resumed_run_keeps_what_it_learns_from(tmp_path):

@@ -1,4 +1,5 @@
 import errno
+import multiprocessing
 import os
 import shutil
 import signal
@@ -9,7 +10,7 @@ import pytest
 import torch
 from filelock import FileLock
 
-from ddn_apps.tasks.base import Task
+from ddn_apps.training.signals import StopRequest
 from tests.tiny import COMMAND, TINY, assert_same_run, checkpoint, cli, column, contents, train
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -23,11 +24,11 @@ def at_step(monkeypatch):
     def arrange(step, action):
         pending = [action]
 
-        def hook(task, batch, batch_idx):
+        def hook(callback, trainer, task, batch, batch_idx):
             if task.global_step + 1 == step and pending:
                 pending.pop()(task)
 
-        monkeypatch.setattr(Task, "on_train_batch_start", hook)
+        monkeypatch.setattr(StopRequest, "on_train_batch_start", hook)
 
     return arrange
 
@@ -69,7 +70,12 @@ def test_a_stopped_run_ends_as_one_left_alone(
 def test_stopping_twice_amid_accumulated_gradients_with_workers(tmp_path, at_step):
     settings = ["trainer.accumulate_grad_batches=2", "data.num_workers=1"]
     alone, run = train(tmp_path / "alone", *settings), tmp_path / "run"
-    at_step(1, lambda _: signal.raise_signal(signal.SIGTERM))
+
+    def signal_all_as_a_scheduler_does(task):
+        (worker,) = multiprocessing.active_children()
+        subprocess.run(f"kill {os.getpid()} {worker.pid}; sleep 0.2", shell=True, check=True)
+
+    at_step(1, signal_all_as_a_scheduler_does)
     assert cli("train", *TINY["clouds"], *settings, f"run_dir={run}") == 143
     at_step(2, lambda _: signal.raise_signal(signal.SIGTERM))
     assert cli("train", f"resume={run}") == 143
@@ -101,11 +107,21 @@ def test_a_finished_run_can_be_extended(tmp_path):
     assert_same_run(train(tmp_path / "alone", *constant, "trainer.max_epochs=3"), run)
 
 
-def test_an_extended_run_learns_on_the_longer_schedule(finished):
-    assert cli("train", f"resume={finished}", "trainer.max_epochs=4") == 0
-    rates = dict(column(finished, "train/lr"))
-    assert sorted(rates) == list(range(1, 25))
-    assert rates[13] > rates[18] > rates[24] == rates[12] == 0
+@pytest.mark.parametrize("together", [1, 2])
+def test_an_extended_run_joins_the_longer_schedule(finished, together):
+    settings = ["trainer.max_epochs=4", f"trainer.accumulate_grad_batches={together}"]
+    assert cli("train", f"resume={finished}", *settings) == 0
+    rates = [rate for _, rate in column(finished, "train/lr")]
+    added = rates[12:]
+    assert len(added) == 12 // together and added == sorted(added, reverse=True)
+    assert added[0] / max(rates) == pytest.approx(0.57, abs=0.01)  # 10/22 of the way down a cosine
+
+
+def test_fewer_epochs_than_are_done_is_refused(finished, capsys):
+    before = contents(finished)
+    assert cli("train", f"resume={finished}", "trainer.max_epochs=1") == 2
+    assert "has reached epoch 2" in capsys.readouterr().err
+    assert contents(finished) == before
 
 
 def test_resuming_a_finished_run_changes_no_result(trained, finished):

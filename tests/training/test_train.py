@@ -8,7 +8,17 @@ import torch
 import wandb
 from PIL import Image
 
-from tests.tiny import TINY, assert_same_run, checkpoint, cli, contents, scores, summary, train
+from tests.tiny import (
+    TINY,
+    assert_same_run,
+    checkpoint,
+    cli,
+    column,
+    contents,
+    scores,
+    summary,
+    train,
+)
 
 COSTS = ("forward_ms", "backward_ms", "saved_bytes", "peak_bytes", "step_share", "grad_norm")
 HEALTH = ("iterations", "converged", "gradient_error")
@@ -20,13 +30,13 @@ PICTURES = {
 OWN_LAYERS = """
 import torch
 
-class Power(torch.nn.Module):
+class SoftMax(torch.nn.Module):
     def __init__(self, p):
         super().__init__()
         self.p = torch.nn.Parameter(torch.tensor(float(p)))
 
     def forward(self, x):
-        return (x + 1e-3).pow(self.p).mean(2)
+        return (x * self.p).logsumexp(2)
 
 class RowSoftmax(torch.nn.Module):
     def forward(self, cost, row_mask, col_mask):
@@ -97,11 +107,23 @@ def test_variants_train_and_report_their_cost(tmp_path, no_pictures, task, setti
     assert 0 < figures["train/loss"] < 20 and 0 <= figures["test/accuracy"] <= 1
 
 
+@pytest.mark.parametrize(
+    "settings, steps",
+    [
+        ("trainer.max_epochs=3 trainer.check_val_every_n_epoch=2", [12, 18]),
+        ("trainer.max_steps=8", [6, 8]),
+    ],
+)
+def test_the_final_weights_are_always_validated(tmp_path, no_pictures, settings, steps):
+    run = train(tmp_path, *settings.split())
+    assert [step for step, _ in column(run, "val/accuracy")] == steps
+
+
 def test_the_users_own_layers_train(tmp_path, monkeypatch, no_pictures):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     Path("my_layers.py").write_text(OWN_LAYERS)
-    pooled = train(tmp_path / "a", "pool.target=my_layers.Power", "pool.args.p=2")
+    pooled = train(tmp_path / "a", "pool.target=my_layers.SoftMax", "pool.args.p=2")
     assert 0 < abs(checkpoint(pooled)["state_dict"]["model.pool.p"] - 2) < 0.1
     matched = train(tmp_path / "b", "matcher.target=my_layers:RowSoftmax", task="matching")
     assert summary(matched)["grad_cost/matcher/saved_bytes"] > 0

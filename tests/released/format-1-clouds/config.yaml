@@ -44,7 +44,7 @@ model:
   batch_norm: true
   dropout: 0.2
 optim:
-  lr: 0.03
+  lr: 0.005
   weight_decay: 0.05
   warmup: 0.1
   schedule: cosine
