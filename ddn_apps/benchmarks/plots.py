@@ -1,6 +1,7 @@
 """Drawing a suite's measurements as PNG files."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -97,7 +98,7 @@ def _draw(axes: Axes, panel: Panel, outcomes: Sequence[Outcome], names: Sequence
 
     axes.set(xscale="log", yscale="log", xlabel=panel.x_label, ylabel=y_label)
     axes.set_title(panel.title, loc="left", fontsize=10)
-    axes.set_xticks(positions, [f"{position:g}" for position in positions])
+    axes.set_xticks(positions, [re.sub("000$", "k", f"{x:g}") for x in positions])
     axes.xaxis.set_minor_locator(NullLocator())
     bottom, top = axes.get_ylim()
     if top < 100 * bottom:
