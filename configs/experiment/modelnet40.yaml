@@ -1,5 +1,5 @@
 # ModelNet40 (Wu et al., 2015), trained on clean clouds and tested with stray points.
-pool: welsch
+pool: truncated_quadratic
 data:
   name: modelnet40
   batch_size: 64
