@@ -124,9 +124,13 @@ class Sets:
         line = target - y
         return self.curvature(s, influence, self.project(line / (norm(line) * self.alpha), y))
 
+    def bending(self, s: Tensor, influence: Tensor) -> Tensor:
+        """What each point adds to the curvature along its own direction from y."""
+        return (self.penalty.kappa_ratio(s) * s).mul_(influence)
+
     def curvature_bound(self, s: Tensor, influence: Tensor) -> Tensor:
         """The curvature if all the bending were in one direction, as it is in one dimension."""
-        return (self.penalty.kappa_ratio(s) * s).mul_(influence).sum(2, keepdim=True).add_(1)
+        return self.bending(s, influence).sum(2, keepdim=True).add_(1)
 
     def objective(self, s: Tensor) -> Tensor:
         return self.average(self.penalty.phi(s))

@@ -98,11 +98,10 @@ def _is_well_curved(sets: Sets, at: Iterate, tol: float) -> Tensor:
     if not sets.penalty.convex or sets.x.shape[1] == 1:
         return at.curvature > MIN_CURVATURE
     s = at.s * 1.001  # a point at α exactly, as at the end of a flat stretch, is beyond it
-    bending = (sets.penalty.kappa_ratio(s) * s).mul_(at.influence)
-    bound = bending.sum(2, keepdim=True).add_(1)  # all the bending in one direction
+    bound = sets.curvature_bound(s, at.influence)
     if (ample := bound > 1 / SLACK).all():
         return ample
-    point = sets.points(bending.argmin(2, keepdim=True))
+    point = sets.points(sets.bending(s, at.influence).argmin(2, keepdim=True))
     probed = sets.curvature_towards(point, at.y, s, at.influence)
     least = torch.fmax(bound, torch.minimum(probed, at.curvature))
     return (least > MIN_CURVATURE) & (at.active | ~at.is_short_of(SLACK * tol, least))
