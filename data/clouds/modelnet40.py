@@ -24,7 +24,11 @@ class ModelNet40(CloudData):
         if not folder:
             raise UserError(f"{self.folder}: holds no modelnet40_ply_hdf5_*/shape_names.txt.")
         classes = read_text(folder / "shape_names.txt").split()
-        return self.with_validation(classes, _read(folder, "train"), _read(folder, "test"))
+        splits = self.with_validation(classes, _read(folder, "train"), _read(folder, "test"))
+        return {
+            split: [(normalised(cloud).astype(np.float32), label) for cloud, label in items]
+            for split, items in splits.items()
+        }
 
     def _find(self) -> Path | None:
         folders = [self.folder, *sorted(self.folder.glob("modelnet40_ply_hdf5_*"), reverse=True)]
@@ -32,7 +36,7 @@ class ModelNet40(CloudData):
 
 
 def _read(folder: Path, split: str) -> list[tuple[np.ndarray, int]]:
-    items = []
+    items: list[tuple[np.ndarray, int]] = []
     # The listed paths start in the folder that PointNet's own code ran from.
     for listed in read_text(folder / f"{split}_files.txt").split():
         path = folder / Path(listed).name
@@ -43,8 +47,5 @@ def _read(folder: Path, split: str) -> list[tuple[np.ndarray, int]]:
             raise UserError(
                 f"{path}: missing or damaged ({error}). Remove {folder} to download it again."
             ) from None
-        items += [
-            (normalised(cloud).astype(np.float32), label)
-            for cloud, label in zip(clouds, labels, strict=True)
-        ]
+        items += zip(clouds, labels, strict=True)
     return items
