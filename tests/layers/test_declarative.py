@@ -1,15 +1,14 @@
 """The general node against closed forms, and what it promises as any layer does."""
 
 import copy
-import pickle
 
 import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
-from torch.utils.checkpoint import checkpoint
 
 from ddn_apps.layers import ConvergenceWarning, DeclarativeNode
+from tests.layers.modes import assert_same_in_every_mode_and_copy
 
 pytestmark = pytest.mark.filterwarnings("error::ddn_apps.layers.ConvergenceWarning")
 
@@ -241,23 +240,9 @@ def test_half_precision_and_autocast(dtype):
 
 
 def test_modes_and_copies():
-    node, x, state = Sphere(), X.clone(), torch.get_rng_state()
-    expected = value_and_gradients(node, x)
-    for mode in (torch.no_grad, torch.inference_mode):
-        with mode():
-            assert_close(node(x.clone()), expected[0])
-            assert not torch.is_grad_enabled()
-    twins = [
-        copy.deepcopy(node),
-        lambda x: checkpoint(node, x, use_reentrant=False),
-        lambda x: node(x).mul_(1),
-        lambda x: node(x.T.contiguous().T),
-        pickle.loads(pickle.dumps(node)),
-        torch.compile(lambda x: node(2 * x), backend="aot_eager"),
-    ]
-    for twin in twins:
-        assert_close(value_and_gradients(twin, x), expected)
-    assert torch.equal(x, X) and torch.equal(state, torch.get_rng_state())
+    node = Sphere()
+    compiled = torch.compile(lambda x: node(2 * x), backend="aot_eager")
+    assert_same_in_every_mode_and_copy(node, X, value_and_gradients, compiled)
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])

@@ -1,17 +1,15 @@
 """The module, and what pooling promises as any layer does."""
 
-import copy
-import pickle
 import warnings
 
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils.checkpoint import checkpoint
 
 from ddn_apps.layers import RobustVectorPool, robust_pool
 from ddn_apps.layers.checks import NonFiniteError
 from tests.layers.memory import saved_bytes
+from tests.layers.modes import assert_same_in_every_mode_and_copy
 from tests.layers.pooling.reference import (
     PENALTIES,
     noise,
@@ -87,22 +85,7 @@ def test_half_precision_and_autocast(channelwise, backward, dtype):
 @pytest.mark.parametrize("channelwise", [False, True])
 def test_modes_and_copies(channelwise, penalty):
     layer = RobustVectorPool(penalty, 5.0, learn_alpha=True, channelwise=channelwise)
-    x, state = X.clone(), torch.get_rng_state()
-    expected = value_and_gradient(layer, x)
-    for mode in (torch.no_grad, torch.inference_mode):
-        with mode():
-            assert_close(layer(x.clone()), expected[0])
-            assert not torch.is_grad_enabled() and not layer(x).requires_grad
-    twins = [
-        copy.deepcopy(layer),
-        pickle.loads(pickle.dumps(layer)),
-        lambda x: checkpoint(layer, x, use_reentrant=False),
-        lambda x: layer(x).mul_(1),
-    ]
-    for twin in twins:
-        assert_close(value_and_gradient(twin, x), expected)
-    assert torch.is_grad_enabled()
-    assert torch.equal(x, X) and torch.equal(state, torch.get_rng_state())
+    assert_same_in_every_mode_and_copy(layer, X, value_and_gradient)
 
 
 def test_compile():

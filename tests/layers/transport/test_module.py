@@ -1,12 +1,10 @@
 """The modules, and what transport promises as any layer does."""
 
-import copy
 import pickle
 
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils.checkpoint import checkpoint
 
 from ddn_apps.layers import (
     OptimalTransport,
@@ -15,6 +13,7 @@ from ddn_apps.layers import (
     partial_assignment,
 )
 from tests.layers.memory import saved_bytes
+from tests.layers.modes import assert_same_in_every_mode_and_copy
 from tests.layers.transport.reference import generated_costs, relative_error
 
 IMPLICIT = ["auto", "cg", "block", "full", "approx"]
@@ -100,21 +99,8 @@ def test_half_precision_and_autocast(kind, backward, dtype):
 @pytest.mark.parametrize("log", [False, True])
 @pytest.mark.parametrize("kind", [OptimalTransport, PartialAssignment])
 def test_modes_and_copies(kind, log, gamma):
-    layer, cost, state = kind(gamma, learn_gamma=True, log=log), COST / 20, torch.get_rng_state()
-    expected = value_and_gradient(layer, cost)
-    for mode in (torch.no_grad, torch.inference_mode):
-        with mode():
-            assert_close(layer(cost.clone()), expected[0])
-            assert not torch.is_grad_enabled() and not layer(cost).requires_grad
-    twins = [
-        copy.deepcopy(layer),
-        pickle.loads(pickle.dumps(layer)),
-        lambda x: checkpoint(layer, x, use_reentrant=False),
-        lambda x: layer(x.mT.contiguous().mT),
-    ]
-    for twin in twins:
-        assert_close(value_and_gradient(twin, cost), expected)
-    assert torch.equal(cost, COST / 20) and torch.equal(state, torch.get_rng_state())
+    layer = kind(gamma, learn_gamma=True, log=log)
+    assert_same_in_every_mode_and_copy(layer, COST / 20, value_and_gradient)
 
 
 def test_a_solution_can_be_pickled():
