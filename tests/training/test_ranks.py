@@ -89,9 +89,12 @@ def test_images_train_on_two_ranks_in_bf16(launch, tmp_path):
 
 def test_matching_trains_on_two_torchrun_nodes(launch, tmp_path, capsys):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
-    meeting = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    # Hosted here, because a node that hosts it can close it while the other is still leaving.
+    store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True)
+    meeting = ["--rdzv-backend=c10d", f"--rdzv-endpoint=127.0.0.1:{store.port}"]
+    meeting += ["--rdzv-conf=is_host=false", "--local-addr=127.0.0.1"]
     job = ["-m", "ddn_apps", "train", *TINY["matching"], TWO_NODES]
-    for node in [launch(*torchrun, *meeting, f"--node-rank={rank}", *job) for rank in (0, 1)]:
+    for node in [launch(*torchrun, *meeting, *job) for _ in range(2)]:
         finish(node)
     (run,) = (tmp_path / "runs").iterdir()
     assert_one_rank_scores_the_same(run, capsys)
