@@ -3,7 +3,7 @@ import warnings
 import pytest
 import torch
 
-from ddn_apps.layers import ConvergenceWarning
+from ddn_apps.layers import ConvergenceWarning, kernels
 
 
 @pytest.fixture(autouse=True)
@@ -12,3 +12,27 @@ def seeded_and_strict():
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
         yield
+
+
+@pytest.fixture(autouse=True)
+def path(request):
+    """Whether the test runs on the fastest "kernels" or on the "pytorch" path."""
+    chosen, built = getattr(request, "param", None), kernels.instruction_sets()
+    if chosen == "kernels" and not built:
+        pytest.skip("the kernels are not built")
+    with kernels.using(built[0] if built and chosen != "pytorch" else None):
+        yield chosen
+
+
+@pytest.fixture(params=kernels.instruction_sets())
+def instruction_set(request, path):
+    """Runs a test on each build of the kernels that this CPU can run."""
+    with kernels.using(request.param):
+        yield request.param
+
+
+def pytest_generate_tests(metafunc):
+    """The two layers' tests run on both paths, except those that compare the paths."""
+    file = metafunc.definition.path
+    if file.parent.name in ("pooling", "transport") and file.name != "test_kernels.py":
+        metafunc.parametrize("path", ["kernels", "pytorch"], indirect=True)

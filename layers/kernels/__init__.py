@@ -1,0 +1,80 @@
+"""The compiled CPU kernels: which build of them is in use, and the way to call it.
+
+`setup.py` builds each layer's folder once for each instruction set. Without a build, or with
+`DDN_APPS_KERNELS=0`, the layers run the PyTorch path that serves GPUs.
+"""
+
+import importlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+LAYERS = [source.parent.name for source in Path(__file__).parent.glob("*/module.cpp")]
+# What each of torch's names for a CPU can run, fastest first.
+RUNS_ON = {"AVX512": ("avx512", "avx2", "baseline"), "AVX2": ("avx2", "baseline")}
+
+
+def instruction_sets() -> list[str]:
+    """The builds that are installed and that this CPU can run, fastest first."""
+    return [name for name in _runnable() if _loads(name)]
+
+
+def describe() -> str:
+    """Say what the layers run on a CPU and, if that is not the kernels, why."""
+    if _in_use is not None:
+        return f"compiled CPU kernels ({_in_use})"
+    if instruction_sets():
+        return "no compiled kernels (DDN_APPS_KERNELS=0)"
+    return "no compiled kernels (they were not built: reinstall with a C++ compiler)"
+
+
+@contextmanager
+def using(instruction_set: str | None) -> Iterator[None]:
+    """Run one of `instruction_sets()`, or with None the PyTorch path, in the whole process."""
+    global _in_use
+    before, _in_use = _in_use, instruction_set
+    try:
+        yield
+    finally:
+        _in_use = before
+
+
+def serves(tensor: Tensor) -> bool:
+    return _in_use is not None and tensor.is_cpu
+
+
+def run(layer: str, kernel: str, *arguments: Tensor | float | None) -> None:
+    """Call a kernel, which writes its results into tensors among the arguments."""
+    # OpenMP's threads do not survive a fork, and waiting for them would never end.
+    threads = torch.get_num_threads() if os.getpid() == _PROCESS else 1
+    scratch_bytes = getattr(_module(layer, _in_use), kernel)(threads, *arguments)
+    if is_in_torch_dispatch_mode():  # type: ignore[no-untyped-call, unused-ignore]
+        torch.empty(scratch_bytes, dtype=torch.uint8, device="cpu")  # for a memory meter to see
+
+
+def _runnable() -> tuple[str, ...]:
+    return RUNS_ON.get(torch.backends.cpu.get_cpu_capability(), ("baseline",))
+
+
+@cache
+def _module(layer: str, instruction_set: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{layer}_{instruction_set}")
+
+
+def _loads(instruction_set: str) -> bool:
+    try:
+        return bool(LAYERS) and all(_module(layer, instruction_set) for layer in LAYERS)
+    except ImportError:
+        return False
+
+
+_PROCESS = os.getpid()
+_WANTED = os.environ.get("DDN_APPS_KERNELS") != "0"
+_in_use = next(filter(_loads, _runnable()), None) if _WANTED else None

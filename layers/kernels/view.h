@@ -1,0 +1,22 @@
+// A tensor's memory, as the kernels see it.
+#pragma once
+
+#include "simd.h"
+
+namespace ddn {
+
+// Axes that the tensor lacks have size 1. Strides count elements.
+template <class T>
+struct View {
+  T* data = nullptr;
+  Index size[3] = {1, 1, 1};
+  Index stride[3] = {0, 0, 0};
+
+  explicit operator bool() const { return data != nullptr; }
+
+  T& operator()(Index i, Index j = 0, Index k = 0) const {
+    return data[i * stride[0] + j * stride[1] + k * stride[2]];
+  }
+};
+
+}  // namespace ddn

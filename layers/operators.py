@@ -1,0 +1,103 @@
+"""Solvers as operators, which PyTorch's transforms can carry without looking inside."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ddn_apps.layers.precision import autocast_off
+
+Results = tuple[Any, ...]  # tensors, or None for those that were not asked for
+
+LIBRARY = torch.library.Library("ddn_apps", "FRAGMENT")
+PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_eager(tensor: Tensor) -> bool:
+    """Whether the values of `tensor` can be read: no transform, compiler or export has it."""
+    return not (
+        torch.compiler.is_compiling()
+        or type(tensor) not in PLAIN_TYPES
+        or is_transformed()
+        or torch._C._functorch.is_legacy_batchedtensor(tensor)
+    )
+
+
+def refuse_tracing() -> None:
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "torch.jit.trace would record one input's iterations as if they suited every input. "
+            "Use torch.export, or torch.onnx.export(dynamo=True) with tol=0"
+        )
+
+
+class Operator:
+    """A function with no derivative, called directly in eager mode and as an operator otherwise.
+
+    It may read values, raise and warn. It runs without autograd or autocast. Every tensor that it
+    takes or returns has the batch first, and its first argument is a tensor.
+
+    Args:
+        schema: as `torch.library` has it. Exported programs hold it, so it must not change.
+        function: returns a tuple of new tensors. One that is None becomes an empty tensor in a
+            graph.
+        fake: returns tensors of the same shapes, dtypes and strides, without reading values.
+    """
+
+    def __init__(
+        self, schema: str, function: Callable[..., Results], fake: Callable[..., Results]
+    ) -> None:
+        self._function = function
+        name = LIBRARY.define(schema)
+        LIBRARY.impl(name, _without_none(self._run), "CompositeExplicitAutograd")
+        self._operator = getattr(torch.ops.ddn_apps, name).default
+        torch.library.register_fake(self._operator, _without_none(fake), lib=LIBRARY)
+        torch.library.register_vmap(self._operator, self._vmap, lib=LIBRARY)
+
+    def __call__(self, *arguments: Any) -> Results:
+        if is_eager(arguments[0]):
+            return self._run(*arguments)
+        return tuple(self._operator(*[_detached(each) for each in arguments]))
+
+    def _run(self, *arguments: Any) -> Results:
+        was_enabled = torch.is_grad_enabled()
+        torch._C._set_grad_enabled(False)  # `no_grad` takes as long as a small solve
+        try:
+            with autocast_off(arguments[0].device):
+                return self._function(*arguments)
+        finally:
+            torch._C._set_grad_enabled(was_enabled)
+
+    def _vmap(self, info: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Results, Results]:
+        """Samples are independent, so the mapped axis just makes the batch longer."""
+        size = info.batch_size
+        stacked = [
+            each
+            if not isinstance(each, Tensor)
+            else each.expand(size, *each.shape)
+            if axis is None
+            else each.movedim(axis, 0)
+            for each, axis in zip(arguments, axes, strict=True)
+        ]
+        folded = [each.flatten(0, 1) if isinstance(each, Tensor) else each for each in stacked]
+        results = [each.unflatten(0, stacked[0].shape[:2]) for each in self._operator(*folded)]
+        return tuple(results), (0,) * len(results)
+
+
+def _detached(argument: Any) -> Any:
+    return argument.detach() if isinstance(argument, Tensor) else argument
+
+
+def _without_none(function: Callable[..., Results]) -> Callable[..., Results]:
+    def call(first: Tensor, *others: Any) -> Results:
+        results = function(first, *others)
+        return tuple(first.new_empty(first.shape[0], 0) if r is None else r for r in results)
+
+    return call

@@ -1,0 +1,67 @@
+"""Builds the CPU kernels. They do not link to torch, and without a compiler they are left out."""
+
+import copy
+import os
+import sysconfig
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError
+
+KERNELS = Path("layers/kernels")
+INSTRUCTION_SETS = {"baseline": []}
+if sysconfig.get_platform().endswith("x86_64"):
+    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"]
+
+# No flag may assume finite numbers: infinities and NaN mean something in the kernels.
+GCC_FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-fvisibility=hidden"]
+MSVC_FLAGS = ["/std:c++17", "/O2", "/EHsc", "/utf-8", "/openmp"]
+
+
+class BuildKernels(build_ext):
+    def finalize_options(self):
+        super().finalize_options()
+        self.parallel = self.parallel or os.cpu_count()
+
+    def build_extension(self, extension):
+        # One source makes several modules, so each needs its own folder for objects.
+        builder = copy.copy(self)
+        builder.build_temp = str(Path(self.build_temp, extension.name))
+
+        def build(flags, link_flags):
+            variant = copy.copy(extension)
+            variant.extra_compile_args = flags + extension.extra_compile_args
+            variant.extra_link_args = link_flags
+            build_ext.build_extension(builder, variant)
+
+        if self.compiler.compiler_type == "msvc":
+            return build(MSVC_FLAGS, [])
+        try:
+            build([*GCC_FLAGS, "-fopenmp"], ["-fopenmp"])
+        except CCompilerError:  # Apple's compiler has no OpenMP: the kernels then use one thread
+            build(GCC_FLAGS, [])
+
+
+def extensions():
+    for source in sorted(KERNELS.glob("*/module.cpp")):
+        headers = [*KERNELS.glob("*.h"), *source.parent.glob("*.h")]
+        for instruction_set, flags in INSTRUCTION_SETS.items():
+            name = f"{source.parent.name}_{instruction_set}"
+            yield Extension(
+                f"ddn_apps.layers.kernels.{name}",
+                [source.as_posix()],
+                depends=sorted(header.as_posix() for header in headers),
+                define_macros=[("DDN_INIT", f"PyInit_{name}"), ("Py_LIMITED_API", "0x030B0000")],
+                extra_compile_args=flags,
+                py_limited_api=True,
+                optional=True,
+            )
+
+
+setup(
+    ext_modules=list(extensions()),
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
