@@ -16,6 +16,7 @@ from rich.console import Console
 from ddn_apps.config import schema
 from ddn_apps.data.module import DataModule
 from ddn_apps.errors import UserError
+from ddn_apps.layers import kernels
 
 T = TypeVar("T")
 
@@ -53,6 +54,14 @@ def build_trainer(
     if settings.sync_batchnorm and trainer.strategy.root_device.type != "cuda":
         raise UserError("trainer.sync_batchnorm=true needs CUDA devices.")
     return trainer
+
+
+def describe_hardware(trainer: Trainer) -> str:
+    """The device, ranks and precision, and on a CPU whether the layers have their kernels."""
+    device, ranks = trainer.strategy.root_device, trainer.world_size
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else "the CPU"
+    text = f"{name}: {ranks} rank{'s' * (ranks > 1)}, precision {trainer.precision}"
+    return f"{text}, {kernels.describe()}" if device.type == "cpu" else text
 
 
 def start_ranks(trainer: Trainer) -> None:

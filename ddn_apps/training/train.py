@@ -1,5 +1,6 @@
 """`ddn-apps train`: fit, test the best checkpoint, and write the run folder."""
 
+import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -24,6 +25,7 @@ from ddn_apps.training.ranks import (
     build_trainer,
     check_devices,
     check_shares,
+    describe_hardware,
     on_rank_zero,
     start_ranks,
 )
@@ -78,6 +80,7 @@ class Run:
         folder.summary_file.unlink(missing_ok=True)
         folder.save_config(self.config)
         self.trainer.loggers = [metrics, WandbLogger(experiment=self.wandb)]
+        print(f"Training on {describe_hardware(self.trainer)}", file=sys.stderr)
         return str(folder.path)
 
     def _test(self) -> dict[str, float]:

@@ -63,7 +63,8 @@ def test_two_ranks_make_one_run_with_the_gradient_of_a_doubled_batch(launch, tmp
     plain = ["model.batch_norm=false", "model.dropout=0", "trainer.max_steps=1"]
     two = launch(*COMMAND, "train", *TINY["clouds"], *plain, TWO, "wandb.mode=offline")
     doubled = checkpoint(train(tmp_path / "one", *plain, "data.batch_size=16"))
-    out, _ = finish(two)
+    out, error = finish(two)
+    assert error.count("Training on the CPU: 2 ranks, precision 32-true") == 1
     (run,) = (tmp_path / "runs").iterdir()
     assert out.count("test/accuracy ") == 1
     assert len(list((run / "wandb").glob("offline-run-*"))) == 1

@@ -8,6 +8,7 @@ import torch
 import wandb
 from PIL import Image
 
+from ddn_apps.layers import kernels
 from tests.tiny import (
     TINY,
     assert_same_run,
@@ -146,6 +147,13 @@ def test_a_mistake_is_refused_before_anything_is_written(tmp_path, capsys, task,
     assert cli("train", *TINY[task], setting, f"run_dir={tmp_path / 'run'}") == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_run_first_says_what_it_runs_on(tmp_path, capsys, no_pictures):
+    with kernels.using(None):
+        train(tmp_path, "trainer.precision=64", "trainer.max_steps=1")
+    first = capsys.readouterr().err.splitlines()[0]
+    assert first.startswith("Training on the CPU: 1 rank, precision 64-true, no compiled kernels (")
 
 
 def test_a_folder_that_holds_a_run_is_refused(trained, capsys):
