@@ -11,7 +11,8 @@ from ddn_apps.config import sources
 from ddn_apps.config.schema import RULES
 
 MODULES = ("ddn_apps.layers", "ddn_apps.gradient_cost", "ddn_apps.predict")
-METHODS = ("forward", "solve", "objective", "constraints", "phi", "summary", "classify", "match")
+METHODS = ("forward", "solve", "objective", "constraints", "inequalities", "phi")
+METHODS += ("summary", "classify", "match")
 
 
 def signature(function):

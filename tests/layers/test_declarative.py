@@ -122,6 +122,15 @@ def value_and_gradients(function, *xs, parameters=()):
     return y.detach(), *torch.autograd.grad(y, inputs, noise(*y.shape, seed=9).to(y))
 
 
+def gradients_of_a_penalty(function, *xs, parameters=()):
+    xs = [x.detach().requires_grad_() if torch.is_tensor(x) else x for x in xs]
+    y = function(*xs)
+    inputs = [*filter(torch.is_tensor, xs), *parameters]
+    loss = (y * noise(*y.shape, seed=9).to(y) + y**2).sum()
+    gradients = torch.autograd.grad(loss, inputs, create_graph=True)
+    return torch.autograd.grad(sum(each.square().sum() for each in gradients), inputs)
+
+
 @pytest.mark.parametrize(
     ("node", "xs"),
     [
@@ -138,18 +147,19 @@ def value_and_gradients(function, *xs, parameters=()):
     ids=lambda each: type(each).__name__,
 )
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
-def test_gradients_match_the_closed_form(node, xs, dtype, tol):
+@pytest.mark.parametrize("derivatives", [value_and_gradients, gradients_of_a_penalty])
+def test_derivatives_match_the_closed_form(node, xs, dtype, tol, derivatives):
     node = copy.deepcopy(node).to(dtype)
     xs, parameters = [x.to(dtype) if torch.is_tensor(x) else x for x in xs], list(node.parameters())
-    expected = value_and_gradients(node.solve, *xs, parameters=parameters)
-    assert_close(
-        value_and_gradients(node, *xs, parameters=parameters), expected, atol=tol, rtol=tol
-    )
+    expected = derivatives(node.solve, *xs, parameters=parameters)
+    assert_close(derivatives(node, *xs, parameters=parameters), expected, atol=tol, rtol=tol)
 
 
 def test_gradcheck():
     xs = noise(2, 3), noise(2, 1, 3, seed=1), noise(2, 1, seed=2)
-    assert torch.autograd.gradcheck(Plane(), [x.requires_grad_() for x in xs])
+    xs = [x.requires_grad_() for x in xs]
+    assert torch.autograd.gradcheck(Plane(), xs, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(Plane(), xs, check_fwd_over_rev=True, fast_mode=True)
 
 
 def test_solve_may_use_an_optimiser_and_work_in_place():
@@ -253,11 +263,26 @@ def test_a_non_finite_gradient_passes_through(bad):
     assert not x.grad[0].isfinite().all() and x.grad[1:].isfinite().all()
 
 
-def test_a_second_derivative_is_refused():
+def test_a_third_derivative_is_refused():
     x = X.clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(Sphere()(x).sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match="second derivative"):
-        (gradient.square().sum() + x.sum()).backward()
+    result = Sphere()(x)
+    for _ in range(2):
+        (result,) = torch.autograd.grad(result.sum(), x, create_graph=True)
+    with pytest.raises(RuntimeError, match="no third"):
+        (result.sum() + x.sum()).backward()
+
+
+def test_a_tensor_that_is_no_input_gets_both_derivatives():
+    class Shifted(DeclarativeNode):
+        def solve(self, x, options):
+            return (x + options["shift"]).exp()
+
+        def objective(self, x, options, y):
+            return (y * (y.log() - 1 - x - options["shift"])).sum(1)
+
+    xs = [noise(2, 3, seed=seed).requires_grad_() for seed in range(2)]
+    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
+        assert check(lambda x, shift: Shifted()(x, {"shift": shift}), xs)
 
 
 @pytest.mark.parametrize(
@@ -282,6 +307,8 @@ def test_bad_inputs(x, message):
         ("objective", lambda x, y: y.detach().sum(1), r"objective\(\) .* differentiable"),
         ("objective", lambda x, y: (y - y.detach()).sqrt().sum(1), "non-finite derivative"),
         ("constraints", lambda x, y: y.sum(1), r"constraints\(\) .* \(3, p\); got .* \(3,\)"),
+        ("inequalities", lambda x, y: None, r"inequalities\(\) .* \(3, q\); got None"),
+        ("inequalities", lambda x, y: y + torch.nan, r"inequalities\(\) .* NaN"),
     ],
 )
 def test_mistakes_in_a_subclass(method, replacement, message):
