@@ -37,8 +37,9 @@ DDN_INLINE V atanh_series(V x) {
   }
 }
 
-// 2^x. It is exactly zero below the normal numbers.
-template <class V>
+// 2^x. It is exactly zero below the normal numbers. `exp2<float>` of doubles has their range and a
+// float's precision.
+template <class Precision = double, class V>
 DDN_INLINE V exp2(V x) {
   using T = Scalar<V>;
   using F = Format<T>;
@@ -47,7 +48,7 @@ DDN_INLINE V exp2(V x) {
   constexpr T shift = F::whole + F::bias;
   const V shifted = x + shift;
   const V power = bit_cast<V>(bit_cast<Vec<typename F::Word>>(shifted) << F::fraction_bits);
-  return power * exp2_series<0, is_float<T> ? 6 : 12>(x - (shifted - shift));
+  return power * exp2_series<0, is_float<T> || is_float<Precision> ? 6 : 12>(x - (shifted - shift));
 }
 
 template <class V>
@@ -72,5 +73,9 @@ DDN_INLINE V log(V x) {
   const V special = select(x < T(1), splat(-infinity<T>), x);
   return select((x >= std::numeric_limits<T>::min()) & (x < infinity<T>), result, special);
 }
+
+// For code that is written once for numbers and for vectors.
+inline double exp(double x) { return std::exp(x); }
+inline double log(double x) { return std::log(x); }
 
 }  // namespace ddn

@@ -5,6 +5,7 @@
 #pragma once
 
 #include <exception>
+#include <new>
 
 #include "call.h"
 
@@ -59,7 +60,7 @@ class Team {
  public:
   explicit Team(int threads) : threads_(threads) {}
 
-  // Calls `body(chunk, begin, end)`, which must not throw, for each chunk.
+  // Calls `body(chunk, begin, end)` for each chunk. It may throw only for lack of memory.
   template <class Body>
   void for_chunks(const Chunks& chunks, Body body) const {
     const int count = int(chunks.count());
@@ -69,13 +70,19 @@ class Team {
       }
       return;
     }
+    std::atomic<bool> failed{false};
 #ifdef _OPENMP
 #pragma omp parallel for schedule(static) num_threads(threads_)
 #endif
     for (int chunk = 0; chunk < count; ++chunk) {
-      [[maybe_unused]] FlushDenormals flush;
-      body(chunk, chunks.begin(chunk), chunks.end(chunk));
+      Working working(call_);
+      try {
+        body(chunk, chunks.begin(chunk), chunks.end(chunk));
+      } catch (const std::bad_alloc&) {
+        failed = true;
+      }
     }
+    if (failed) throw std::bad_alloc();
   }
 
   void poll() const { call_.poll(); }

@@ -206,7 +206,11 @@ DDN_INLINE unsigned bits(M mask) {
 
 template <class M>
 DDN_INLINE bool any(M mask) {
-  return bits(mask) != 0;
+  if constexpr (std::is_arithmetic_v<M>) {
+    return mask != 0;
+  } else {
+    return bits(mask) != 0;
+  }
 }
 
 // The position of the lowest bit of `set`, which is not zero.
