@@ -1,6 +1,9 @@
 """What the pooling and transport modules have in common."""
 
+import torch
 from torch import Tensor, nn
+
+from ddn_apps.layers.operators import is_transformed
 
 
 class SolverLayer(nn.Module):
@@ -16,3 +19,11 @@ class SolverLayer(nn.Module):
         self.max_iter = max_iter
         self.last_converged: Tensor | None = None
         self.last_iterations: int | None = None
+
+    def _remember(self, converged: Tensor, iterations: int) -> None:
+        """Keep a call's verdict, unless its tensors must not outlive an export or a transform."""
+        if torch.compiler.is_compiling():
+            if not torch.compiler.is_exporting() and not is_transformed():
+                self.last_converged, self.last_iterations = converged, iterations
+        elif not is_transformed():  # `Module.__setattr__` would take as long as a small solve
+            vars(self).update(last_converged=converged, last_iterations=iterations)

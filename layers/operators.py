@@ -46,17 +46,18 @@ class Operator:
 
     Args:
         schema: as `torch.library` has it. Exported programs hold it, so it must not change.
-        function: returns a tuple of new tensors. One that is None becomes an empty tensor in a
-            graph.
-        fake: returns tensors of the same shapes, dtypes and strides, without reading values.
+        function: returns a tuple of new tensors. In a graph, a number or None (for zero) among
+            them fills the tensor that `fake` gives.
+        fake: returns tensors of the same shapes, dtypes and strides, without reading values. One
+            that is None becomes an empty tensor.
     """
 
     def __init__(
         self, schema: str, function: Callable[..., Results], fake: Callable[..., Results]
     ) -> None:
-        self._function = function
+        self._function, self._fake = function, fake
         name = LIBRARY.define(schema)
-        LIBRARY.impl(name, _without_none(self._run), "CompositeExplicitAutograd")
+        LIBRARY.impl(name, _without_none(self._run_for_graph), "CompositeExplicitAutograd")
         self._operator = getattr(torch.ops.ddn_apps, name).default
         torch.library.register_fake(self._operator, _without_none(fake), lib=LIBRARY)
         torch.library.register_vmap(self._operator, self._vmap, lib=LIBRARY)
@@ -64,7 +65,20 @@ class Operator:
     def __call__(self, *arguments: Any) -> Results:
         if is_eager(arguments[0]):
             return self._run(*arguments)
-        return tuple(self._operator(*[_detached(each) for each in arguments]))
+        return self._dispatch(*[_detached(each) for each in arguments])
+
+    def _dispatch(self, *arguments: Any) -> Results:
+        results = self._operator(*arguments)
+        return (results,) if isinstance(results, Tensor) else tuple(results)
+
+    def _run_for_graph(self, *arguments: Any) -> Results:
+        results = self._run(*arguments)
+        if all(isinstance(result, Tensor) for result in results):
+            return results
+        return tuple(
+            result if like is None or isinstance(result, Tensor) else like.fill_(result or 0)
+            for result, like in zip(results, self._fake(*arguments), strict=True)
+        )
 
     def _run(self, *arguments: Any) -> Results:
         was_enabled = torch.is_grad_enabled()
@@ -75,7 +89,7 @@ class Operator:
         finally:
             torch._C._set_grad_enabled(was_enabled)
 
-    def _vmap(self, info: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Results, Results]:
+    def _vmap(self, info: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
         """Samples are independent, so the mapped axis just makes the batch longer."""
         size = info.batch_size
         stacked = [
@@ -87,17 +101,18 @@ class Operator:
             for each, axis in zip(arguments, axes, strict=True)
         ]
         folded = [each.flatten(0, 1) if isinstance(each, Tensor) else each for each in stacked]
-        results = [each.unflatten(0, stacked[0].shape[:2]) for each in self._operator(*folded)]
-        return tuple(results), (0,) * len(results)
+        results = [each.unflatten(0, stacked[0].shape[:2]) for each in self._dispatch(*folded)]
+        return (tuple(results), (0,) * len(results)) if len(results) > 1 else (results[0], 0)
 
 
 def _detached(argument: Any) -> Any:
     return argument.detach() if isinstance(argument, Tensor) else argument
 
 
-def _without_none(function: Callable[..., Results]) -> Callable[..., Results]:
-    def call(first: Tensor, *others: Any) -> Results:
+def _without_none(function: Callable[..., Results]) -> Callable[..., Any]:
+    def call(first: Tensor, *others: Any) -> Any:
         results = function(first, *others)
-        return tuple(first.new_empty(first.shape[0], 0) if r is None else r for r in results)
+        filled = tuple(first.new_empty(first.shape[0], 0) if r is None else r for r in results)
+        return filled if len(filled) > 1 else filled[0]
 
     return call
