@@ -1,16 +1,18 @@
 """Verdicts computed from the measurements: on targets, on checks and on the paper's claims."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
+from statistics import geometric_mean
 
-from ddn_apps.benchmarks.trials import Goal, Outcome, Quartiles
+from ddn_apps.benchmarks.trials import Goal, Outcome, Quartiles, Result
 
 # Ten times the input no longer fits the same caches, so time is allowed more than memory.
 GROWTH_GOALS = (
-    Goal("time at ten times the size", "large", "small", at_most=20),
-    Goal("peak memory at ten times the size", "large", "small", at_most=11, memory=True),
+    Goal("time at ten times the size", "large", "small", at_most=15),
+    Goal("peak memory at ten times the size", "large", "small", at_most=11, quantity="peak"),
 )
+KEPT = "memory kept for the backward pass / the input"
 TRAINABLE_SHARE = 1.0  # a layer that costs no more than its encoder at most doubles a step
 
 TIME_CLAIMS = (
@@ -22,14 +24,14 @@ MEMORY_CLAIM = Goal(
     "block",
     "unrolled",
     at_most=1,
-    memory=True,
+    quantity="peak",
 )
 CLAIMED_ITERATIONS = 4
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One ratio set against its goal. `section` is "targets", "checks" or "claims"."""
+    """One ratio, or count, set against its goal. `section` is "targets", "checks" or "claims"."""
 
     section: str
     goal: Goal
@@ -39,18 +41,22 @@ class Finding:
     note: str = ""
 
     @property
+    def unit(self) -> str:
+        return "" if self.goal.is_count else "×"
+
+    @property
     def target(self) -> str:
         if self.goal.at_most is not None:
-            return f"≤ {self.goal.at_most:g}×"
-        return "" if self.goal.at_least is None else f"≥ {self.goal.at_least:g}×"
+            return f"≤ {round(self.goal.at_most, 2):g}{self.unit}"
+        return "" if self.goal.at_least is None else f"≥ {self.goal.at_least:g}{self.unit}"
 
     @property
     def met(self) -> bool | None:
         """None for a ratio given without a target. An unfinished solve meets nothing."""
         if not self.target:
             return None
-        within = (self.goal.at_least or 0) <= self.ratio.median <= (self.goal.at_most or inf)
-        return within and self.converged
+        most = inf if self.goal.at_most is None else self.goal.at_most
+        return (self.goal.at_least or 0) <= self.ratio.median <= most and self.converged
 
     def row(self) -> dict[str, object]:
         return {
@@ -67,31 +73,59 @@ class Finding:
         }
 
 
+def operation_goals(contender: str, operators: int, reads: int) -> tuple[Goal, Goal]:
+    return (
+        Goal("operators on the PyTorch path", contender, at_most=operators, quantity="operators"),
+        Goal("host reads on the PyTorch path", contender, at_most=reads, quantity="host_reads"),
+    )
+
+
 def findings_of(outcomes: Sequence[Outcome]) -> list[Finding]:
-    found = [
-        _judge(outcome.trial.study, goal, outcome)
-        for outcome in outcomes
-        for goal in outcome.trial.goals
-        if goal.contender in outcome.results  # POT may be missing
-    ]
-    labels = [finding.goal.label for finding in found]
-    found.sort(key=lambda finding: labels.index(finding.goal.label))
+    by_label: dict[str, list[Finding]] = {}
+    for outcome in outcomes:
+        for goal in outcome.trial.goals:
+            if goal.contender in outcome.results:  # POT may be missing
+                finding = _judge(outcome.trial.study, goal, outcome)
+                by_label.setdefault(goal.label, []).append(finding)
+    found = [each for cases in by_label.values() for each in (*cases, *_mean(cases))]
     return [*found, *_claims(outcomes)]
 
 
 def _judge(section: str, goal: Goal, outcome: Outcome, remark: str = "") -> Finding:
-    contender, baseline = outcome.results[goal.contender], outcome.results[goal.baseline]
-    if goal.memory:
-        ratio = Quartiles.of([contender.memory.peak_bytes / baseline.memory.peak_bytes])
-    else:
-        ratio = contender.time_over(baseline)
+    contender = outcome.results[goal.contender]
+    baseline = outcome.results[goal.baseline or goal.contender]
     converged = contender.converged and baseline.converged
-    notes = [remark, contender.note, "" if converged else "did not converge"]
-    if contender.note and None not in (contender.marginal_error, baseline.marginal_error):
-        errors = f"{contender.marginal_error:.0e}, ours {baseline.marginal_error:.0e}"
-        notes.append(f"error {errors}")
-    note = "; ".join(filter(None, notes))
+    notes = [remark]
+    if goal.quantity == "time" and contender.note:
+        notes += [contender.note, *_errors(contender, baseline)]
+    note = "; ".join(filter(None, [*notes, "" if converged else "did not converge"]))
+    ratio = _measured(goal, contender, baseline)
     return Finding(section, goal, outcome.trial.case, ratio, converged, note)
+
+
+def _measured(goal: Goal, contender: Result, baseline: Result) -> Quartiles:
+    if goal.quantity == "time":
+        return contender.time_over(baseline)
+    if goal.quantity == "peak":
+        return Quartiles.of([contender.memory.peak_bytes / baseline.memory.peak_bytes])
+    if goal.quantity == "kept":
+        return Quartiles.of([contender.memory.saved_bytes / contender.input_bytes])
+    return Quartiles.of([getattr(contender.operations, goal.quantity)])
+
+
+def _errors(contender: Result, baseline: Result) -> Iterator[str]:
+    """What a peer gave up for its time."""
+    if contender.gradient_error is not None and baseline.gradient_error is not None:
+        yield f"gradient error {contender.gradient_error:.0e}, ours {baseline.gradient_error:.0e}"
+
+
+def _mean(cases: Sequence[Finding]) -> Iterator[Finding]:
+    section, goal = cases[0].section, cases[0].goal
+    if goal.mean_at_most is not None:
+        mean = Quartiles(*map(geometric_mean, zip(*(case.ratio for case in cases), strict=True)))
+        converged = all(case.converged for case in cases)
+        of_mean = replace(goal, at_most=goal.mean_at_most)
+        yield Finding(section, of_mean, "geometric mean", mean, converged)
 
 
 def _claims(outcomes: Sequence[Outcome]) -> Iterator[Finding]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 from ddn_apps.errors import UserError
+from ddn_apps.layers import kernels
 
 
 def choose_device(name: str) -> torch.device:
@@ -28,6 +29,7 @@ def describe_machine(device: torch.device) -> dict[str, object]:
     return {
         "device": torch.cuda.get_device_name(device) if device.type == "cuda" else processor,
         "processor": processor,
+        "path": kernels.describe() if device.type == "cpu" else "the PyTorch path",
         "cores": os.cpu_count(),
         "threads": torch.get_num_threads(),
         "load_average": round(os.getloadavg()[0], 2) if hasattr(os, "getloadavg") else None,

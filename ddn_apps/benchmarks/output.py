@@ -19,7 +19,7 @@ Rows = Sequence[dict[str, object]]
 INDENT = (0, 0, 0, 2)
 # Each table's title, and its words for a goal that is met and one that is not.
 SECTIONS = {
-    "targets": ("Targets, in forward plus backward time", "met", "missed"),
+    "targets": ("Targets, forward plus backward", "met", "missed"),
     "checks": ("Checks", "passed", "failed"),
     "claims": ("The paper's claims for the block inverse", "holds", "does not hold"),
 }
@@ -39,7 +39,7 @@ def print_findings(console: Console, findings: Sequence[Finding]) -> None:
     for section, (title, yes, no) in SECTIONS.items():
         table = Table(title=title, title_justify="left", title_style="bold", box=box.SIMPLE_HEAD)
         table.add_column("comparison")
-        for heading in ("ratio", "quartiles", "target", "verdict"):
+        for heading in ("measured", "quartiles", "target", "verdict"):
             table.add_column(heading, justify="right", no_wrap=True)
         verdicts = {True: f"[green]{yes}", False: f"[red]{no}", None: ""}
         label = None
@@ -50,8 +50,8 @@ def print_findings(console: Console, findings: Sequence[Finding]) -> None:
             low, middle, high = finding.ratio
             table.add_row(
                 Padding(finding.case + (f"\n[dim]{finding.note}" if finding.note else ""), INDENT),
-                f"{middle:.2f}×",
-                "" if finding.goal.memory else f"{low:.1f}–{high:.1f}",
+                f"{middle:.0f}" if finding.goal.is_count else f"{middle:.2f}×",
+                f"{low:.1f}–{high:.1f}" if finding.goal.quantity == "time" else "",
                 finding.target,
                 verdicts[finding.met],
             )

@@ -1,36 +1,45 @@
 """What the layers are compared with."""
 
-from bisect import bisect_left
-from importlib.util import find_spec
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ddn_apps.benchmarks.problems import marginal_error
+from ddn_apps.benchmarks.workloads import Workload
 from ddn_apps.layers import DeclarativeNode, robust_pool
-
-POT_MOST_SWEEPS = 1000  # its default
-POT_SWEEPS_PER_CHECK = 10
 
 
 def max_pool(x: Tensor) -> Tensor:
-    return x.max(2).values
+    return x.flatten(2).max(2).values
 
 
 def dual_softmax(cost: Tensor, gamma: float) -> Tensor:
-    scores = -gamma * cost
-    return scores.softmax(1) * scores.softmax(2)
+    """Its logarithm, which is the cheaper form and the one that matchers train on."""
+    logits = cost * -gamma
+    return logits.log_softmax(2) + logits.log_softmax(1)
+
+
+def sinkhorn_loop(cost: Tensor, workload: Workload, iterations: int) -> Tensor:
+    """A fixed count of log-domain iterations under autograd, as many matchers have it."""
+    logits = workload.with_dustbins(cost) * -workload.gamma
+    log_r, log_c = (masses.log() for masses in workload.masses(cost))
+    rows, columns = torch.zeros_like(logits[:, :, 0]), torch.zeros_like(logits[:, 0])
+    for _ in range(iterations):
+        rows = log_r - torch.logsumexp(logits + columns[:, None], 2)
+        columns = log_c - torch.logsumexp(logits + rows[:, :, None], 1)
+    log_plan = logits + rows[:, :, None] + columns[:, None]
+    return log_plan if workload.matched else log_plan.exp()
 
 
 class GeneralHuberPool(DeclarativeNode):
     """Huber pooling with our solver and the general formula's gradient."""
 
-    def __init__(self, alpha: float) -> None:
+    def __init__(self, alpha: float, **stopping: Any) -> None:
         super().__init__()
-        self.alpha = alpha
+        self.alpha, self.stopping = alpha, stopping
 
     def solve(self, *xs: Tensor) -> Tensor:
-        return robust_pool(xs[0], "huber", self.alpha).value
+        return robust_pool(xs[0], "huber", self.alpha, **self.stopping).value
 
     def objective(self, *xs: Tensor, y: Tensor) -> Tensor:
         z = (y[:, :, None] - xs[0]).square().sum(1).sqrt()
@@ -51,38 +60,3 @@ def set_encoder(width: int) -> nn.Module:
     return nn.Sequential(
         *(nn.TransformerEncoderLayer(width, 4, 4 * width, 0.0, batch_first=True) for _ in range(2))
     )
-
-
-def has_pot() -> bool:
-    return find_spec("ot") is not None
-
-
-def pot_plan(cost: Tensor, gamma: float, sweeps: int | None = None) -> Tensor:
-    """POT's plan after exactly `sweeps` sweeps, or with its default stopping rule."""
-    import ot
-
-    stopping = {} if sweeps is None else {"tol": 0, "max_iter": sweeps}
-    plan: Tensor = ot.solve_batch(cost, reg=1 / gamma, grad="autodiff", **stopping).plan
-    return plan
-
-
-@torch.no_grad()
-def fewest_pot_sweeps(cost: Tensor, gamma: float, error: float) -> int:
-    """How many sweeps bring POT within `error` of the marginals, up to its own limit.
-
-    Its `tol` bounds another norm than ours, so passing the same number would not be fair.
-    """
-
-    def enough(sweeps: int) -> bool:
-        return marginal_error(pot_plan(cost, gamma, sweeps)) <= error
-
-    most = 1
-    while most < POT_MOST_SWEEPS and not enough(most):
-        most *= 2
-    most = min(most, POT_MOST_SWEEPS)
-    return bisect_left(range(most), True, lo=most // 2 + 1, key=enough)
-
-
-def next_pot_check(sweeps: int) -> int:
-    """The first point from `sweeps` on at which POT can stop by itself: 1, 11, 21 and so on."""
-    return min(sweeps + (1 - sweeps) % POT_SWEEPS_PER_CHECK, POT_MOST_SWEEPS)

@@ -1,21 +1,28 @@
 """The pooling suite: the paper's figure, the backward methods, the targets and the checks."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ddn_apps.benchmarks.findings import GROWTH_GOALS, TRAINABLE_SHARE
+from ddn_apps.benchmarks.features import CLOUDS, IMAGES, Network
+from ddn_apps.benchmarks.findings import GROWTH_GOALS, KEPT, TRAINABLE_SHARE, operation_goals
 from ddn_apps.benchmarks.peers import GeneralHuberPool, max_pool, point_encoder
 from ddn_apps.benchmarks.plots import Panel, Plot
-from ddn_apps.benchmarks.problems import Sets
-from ddn_apps.benchmarks.trials import Contender, Goal, Layer, Trial
-from ddn_apps.layers import robust_pool
+from ddn_apps.benchmarks.sets import Sets, laid_out
+from ddn_apps.benchmarks.trials import PAPER_DTYPE, Contender, Goal, Layer, Trial
+from ddn_apps.layers import RobustVectorPool, robust_pool
 
 PENALTIES = ("quadratic", "pseudo_huber", "huber", "welsch", "truncated_quadratic")
 PAPER_CHANNELS = 128
+PAPER_ITERATIONS = 10
+SPREAD_ALPHAS = {"huber": 1.0, "welsch": 0.7}  # as in the shipped configs
+COUNTED_SETS = Sets(32, 512, 49)
+# What `count_operations` gives for release 0.1.0.
+OPERATION_BUDGETS = {"huber": (270, 12), "welsch": (400, 15)}
 
 
 class Sizes(NamedTuple):
@@ -23,6 +30,7 @@ class Sizes(NamedTuple):
     backward_points: Sequence[int]
     backward_channels: Sequence[int]
     targets: Sequence[Sets]
+    networks: Sequence[Network]
     growth: Sequence[tuple[Sets, Sets]]
     channelwise: Sequence[Sets]
 
@@ -32,6 +40,7 @@ FULL = Sizes(
     backward_points=(64, 256, 1024, 4096),
     backward_channels=(8, 32, 128, 512),
     targets=(Sets(1, 128, 10000), Sets(32, 512, 49), Sets(32, 2048, 49), Sets(16, 1024, 1024)),
+    networks=(CLOUDS, IMAGES),
     growth=(
         (Sets(1, 128, 10000), Sets(1, 128, 100000)),
         (Sets(32, 512, 49), Sets(320, 512, 49)),
@@ -44,14 +53,17 @@ QUICK = Sizes(
     backward_points=(64, 256),
     backward_channels=(8, 32, 128),
     targets=(Sets(1, 128, 10000), Sets(32, 512, 49), Sets(32, 2048, 49), Sets(2, 1024, 1024)),
+    networks=(CLOUDS._replace(steps=20), IMAGES._replace(steps=10)),
     growth=((Sets(1, 128, 2000), Sets(1, 128, 20000)),),
     channelwise=(Sets(4, 256, 256),),
 )
 
 TARGETS = (
-    Goal("Huber / max pooling", "huber", "max", at_most=3),
-    Goal("Welsch / max pooling", "welsch", "max", at_most=6),
+    Goal("Huber / max pooling", "huber", "max", at_most=1.5),
+    Goal("Welsch / max pooling", "welsch", "max", at_most=1.5),
+    Goal(KEPT, "welsch", at_most=1.03, quantity="kept"),
 )
+TRAINED_TARGET = Goal("trained features: ours / max pooling", "module", "max", at_most=3)
 CHANNELWISE_GOALS = tuple(
     Goal(f"channelwise {name.title()} / its encoder", name, "encoder", at_most=TRAINABLE_SHARE)
     for name in ("huber", "welsch")
@@ -68,7 +80,7 @@ PLOTS = (
     ),
     Plot(
         "pool_backward",
-        "Huber pooling: each way of taking the gradient",
+        "Huber pooling: each way of taking the gradient, in float64",
         [
             [
                 Panel(study, quantity, axis, title)
@@ -95,15 +107,21 @@ def trials(device: torch.device, *, quick: bool) -> Iterator[Trial]:
     for m in sizes.backward_channels:
         sets = Sets(4, m, 49)
         yield Trial("backward_channels", str(sets), partial(_backward_methods, sets, device), m)
-    for sets in sizes.targets:
+    for shape, channels_last in product(sizes.targets, (False, True)):
+        sets = shape._replace(channels_last=channels_last)
         contenders = partial(_against_max, sets, ("huber", "welsch"), device)
         yield Trial("targets", str(sets), contenders, goals=TARGETS)
+    for network, penalty in product(sizes.networks, SPREAD_ALPHAS):
+        yield from _trained(network, penalty, device)
     for small, large in sizes.growth:
         contenders = partial(_growth, small, large, device)
         yield Trial("checks", f"{small} to {large}", contenders, goals=GROWTH_GOALS)
     for sets in sizes.channelwise:
         contenders = partial(_channelwise, sets, device)
         yield Trial("checks", str(sets), contenders, goals=CHANNELWISE_GOALS)
+    for penalty, budget in OPERATION_BUDGETS.items():
+        case, goals = f"{COUNTED_SETS}, {penalty.title()}", operation_goals(penalty, *budget)
+        yield Trial("checks", case, partial(_counted, penalty, device), goals=goals, timed=False)
 
 
 def _pool(x: Tensor, penalty: str, **options: Any) -> Tensor:
@@ -122,16 +140,45 @@ def _against_max(
     }
 
 
+def _trained(network: Network, penalty: str, device: torch.device) -> Iterator[Trial]:
+    """One trial for each layout. The module is in training mode, so it also measures the spread."""
+
+    def module() -> nn.Module:
+        return RobustVectorPool(penalty, SPREAD_ALPHAS[penalty], scale="spread").to(device)
+
+    train_once = cache(lambda: network.features(module(), device))
+
+    def contenders(channels_last: bool) -> dict[str, Contender]:
+        features, accuracy = train_once()
+        x = laid_out(features, channels_last=channels_last)
+        note = f"features {tuple(x.shape)}, accuracy {accuracy:.0%}"
+        ours = Contender(module(), x, module().double(), note=note)
+        return {"max": Contender(max_pool, x), "module": ours}
+
+    for channels_last in (False, True):
+        case = f"{network.name}, {penalty.title()}" + (", channels last" if channels_last else "")
+        yield Trial("targets", case, partial(contenders, channels_last), goals=[TRAINED_TARGET])
+
+
+def _counted(penalty: str, device: torch.device) -> dict[str, Contender]:
+    layer = partial(_pool, penalty=penalty)
+    return {penalty: Contender(layer, COUNTED_SETS.generate(device), pytorch_path=True)}
+
+
 def _backward_methods(sets: Sets, device: torch.device) -> dict[str, Contender]:
-    x = sets.generate(device)
+    """All but the default run the same iterations, and so differ in the backward pass alone."""
+    x = sets.generate(device, PAPER_DTYPE)
     default = partial(_pool, penalty="huber")
     exact = partial(default, backward="cholesky")
+    fixed = {"tol": 0, "max_iter": PAPER_ITERATIONS}
     layers: dict[str, Layer] = {
-        "default": default,
-        **{method: partial(default, backward=method) for method in ("cholesky", "cg", "unrolled")},
-        "general node": GeneralHuberPool(sets.m**0.5),
+        method: partial(default, backward=method, **fixed)
+        for method in ("cholesky", "cg", "unrolled")
     }
-    return {name: Contender(layer, x, exact) for name, layer in layers.items()}
+    layers["general node"] = GeneralHuberPool(sets.m**0.5, **fixed)
+    return {"default": Contender(default, x, exact)} | {
+        name: Contender(layer, x, exact, pytorch_path=True) for name, layer in layers.items()
+    }
 
 
 def _growth(small: Sets, large: Sets, device: torch.device) -> dict[str, Contender]:

@@ -3,23 +3,25 @@
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from time import perf_counter
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from ddn_apps.allocator import memory_retained
 from ddn_apps.atomic import atomic_write
-from ddn_apps.benchmarks import peers, pool, transport
+from ddn_apps.benchmarks import pool, pot, transport
 from ddn_apps.benchmarks.findings import Finding, findings_of
 from ddn_apps.benchmarks.machine import choose_device, describe_machine
 from ddn_apps.benchmarks.output import Rows, print_findings, send_to_wandb, write_csv
 from ddn_apps.benchmarks.plots import save_plot
-from ddn_apps.benchmarks.trials import Effort, Outcome, Trial, run_trial
+from ddn_apps.benchmarks.runner import Effort, run_trial
+from ddn_apps.benchmarks.trials import Outcome, Trial
 from ddn_apps.errors import UserError
 
 SUITES = {"pool": (pool.trials, pool.PLOTS), "transport": (transport.trials, transport.PLOTS)}
-FULL = Effort(fewest_rounds=5, most_rounds=41, seconds=1.5)
-QUICK = Effort(fewest_rounds=3, most_rounds=9, seconds=0.2)
+FULL = Effort(fewest_rounds=3, most_rounds=21, seconds=0.5, turn_seconds=0.01)
+QUICK = Effort(fewest_rounds=3, most_rounds=9, seconds=0.05, turn_seconds=0.003)
 
 
 def run_benchmarks(
@@ -36,14 +38,15 @@ def run_benchmarks(
 
     with memory_retained() as retained:
         machine = describe_machine(chosen) | {"memory_retained": retained, "quick": quick}
-        footer = "{device}, threads: {threads}, torch {torch}".format_map(machine)
+        footer = "{device}, threads: {threads}, torch {torch}, {path}".format_map(machine)
         console.print(footer, markup=False)
-        if "transport" in suites and not peers.has_pot():
+        if "transport" in suites and not pot.is_installed():
             console.print("POT is not installed, so its rows are skipped: pip install POT")
 
         for suite in dict.fromkeys(suites):
             trials, plots = SUITES[suite]
-            _save_machine(machine, out / f"{suite}_machine.json")
+            start, machine_file = perf_counter(), out / f"{suite}_machine.json"
+            _save_machine(machine, machine_file)
             effort = QUICK if quick else FULL
             outcomes = _run(trials(chosen, quick=quick), effort, console, out / f"{suite}.csv")
             found = findings_of(outcomes)
@@ -52,6 +55,7 @@ def run_benchmarks(
             tables[f"{suite}_findings"] = [finding.row() for finding in found]
             write_csv(tables[f"{suite}_findings"], out / f"{suite}_findings.csv")
             pictures += [save_plot(plot, outcomes, footer, out) for plot in plots]
+            _save_machine(machine | {"seconds": round(perf_counter() - start)}, machine_file)
 
     console.print()
     print_findings(console, findings)

@@ -1,25 +1,28 @@
-"""The method: contenders take turns at one problem, and the gradient-cost meter measures them."""
+"""What a benchmark is made of: trials, their contenders and goals, and the results."""
 
-import gc
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, field
-from random import Random
 from statistics import median
-from time import perf_counter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ddn_apps.benchmarks.operations import Operations
 from ddn_apps.gradient_cost.graph import probe_gradients
-from ddn_apps.gradient_cost.meter import Memory, measure_memory, measure_time
-from ddn_apps.gradient_cost.tensors import Arguments
-from ddn_apps.layers import ConvergenceWarning
+from ddn_apps.gradient_cost.meter import Memory
+from ddn_apps.layers import kernels
 
 Layer = Callable[[Tensor], Tensor]
+
+# Some of the paper's methods work in float64 whatever they are given, so all are given float64.
+PAPER_DTYPE = torch.float64
+
+
+def noise_like(output: Tensor) -> Tensor:
+    return probe_gradients([output])[0]
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Contender:
     Attributes:
         exact: gives the right gradient when run in float64, if there is one to compare with.
         marginal_error: of the layer's output, if that is a transport plan.
+        incoming: the loss's gradient, given the output. Making it is not timed.
+        pytorch_path: whether to keep the layers off the compiled kernels.
     """
 
     layer: Layer
@@ -36,18 +41,39 @@ class Contender:
     exact: Layer | None = None
     marginal_error: Callable[[Tensor], float] | None = None
     note: str = ""
+    incoming: Callable[[Tensor], Tensor] = noise_like
+    pytorch_path: bool = False
+
+    def on_its_path(self) -> AbstractContextManager[None]:
+        return kernels.using(None) if self.pytorch_path else nullcontext()
+
+    def sources(self) -> list[Tensor]:
+        """What the backward pass reaches."""
+        return [self.x, *(self.layer.parameters() if isinstance(self.layer, nn.Module) else ())]
 
 
 @dataclass(frozen=True)
 class Goal:
-    """A bound on one contender's time, or peak memory, as a multiple of another's."""
+    """A bound on a contender's time or peak memory, as a multiple of its baseline's.
+
+    The other quantities have no baseline: `kept` is what autograd keeps, as a multiple of the
+    input, and the last two are counts.
+
+    Attributes:
+        mean_at_most: a bound on the geometric mean of the cases that share this goal.
+    """
 
     label: str
     contender: str
-    baseline: str
+    baseline: str | None = None
     at_most: float | None = None
     at_least: float | None = None
-    memory: bool = False
+    quantity: Literal["time", "peak", "kept", "operators", "host_reads"] = "time"
+    mean_at_most: float | None = None
+
+    @property
+    def is_count(self) -> bool:
+        return self.quantity in Operations._fields
 
 
 @dataclass(frozen=True)
@@ -67,14 +93,6 @@ class Trial:
     timed: bool = True
 
 
-class Effort(NamedTuple):
-    """Rounds go on until `seconds` have passed, within these bounds."""
-
-    fewest_rounds: int
-    most_rounds: int
-    seconds: float
-
-
 class Quartiles(NamedTuple):
     low: float
     median: float
@@ -90,6 +108,8 @@ class Result:
     """How one contender did. Times have one entry for each round."""
 
     memory: Memory
+    input_bytes: int = 0
+    operations: Operations | None = None
     gradient_error: float | None = None
     marginal_error: float | None = None
     converged: bool = True
@@ -103,7 +123,7 @@ class Result:
 
     def time_over(self, baseline: "Result") -> Quartiles:
         """Ratios are taken within each round, so that a slow spell of the machine cancels."""
-        pairs = zip(self.total_ms, baseline.total_ms, strict=True)
+        pairs = zip(self.total_ms, baseline.total_ms, strict=False)  # the slower one left earlier
         return Quartiles.of([mine / theirs for mine, theirs in pairs])
 
 
@@ -134,7 +154,10 @@ class Outcome(NamedTuple):
                     "time_ratio": ratio.median,
                     "time_ratio_to": first_name,
                 }
+            if result.operations is not None:
+                row |= result.operations._asdict()
             row |= asdict(result.memory) | {
+                "input_bytes": result.input_bytes,
                 "gradient_error": result.gradient_error,
                 "marginal_error": result.marginal_error,
                 "warned_of_convergence": not result.converged,
@@ -142,69 +165,3 @@ class Outcome(NamedTuple):
             }
             rows.append(row)
         return rows
-
-
-def run_trial(trial: Trial, effort: Effort) -> Outcome:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # recorded in the results instead
-        contenders = trial.contenders()
-        results = _inspect(contenders)
-        if trial.timed:
-            _take_turns(contenders, results, effort)
-    return Outcome(trial, results)
-
-
-def _inspect(contenders: dict[str, Contender]) -> dict[str, Result]:
-    """Memory and accuracy. These runs are also the warm-up."""
-    results = {}
-    references: dict[tuple[Layer, int], Tensor] = {}
-    for name, contender in contenders.items():
-        memory = measure_memory(contender.layer, Arguments((contender.x,), {}))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConvergenceWarning)
-            output, gradient = _output_and_gradient(contender.layer, contender.x)
-        converged = not any(issubclass(each.category, ConvergenceWarning) for each in caught)
-        results[name] = result = Result(memory, converged=converged, note=contender.note)
-        if contender.marginal_error is not None:
-            result.marginal_error = contender.marginal_error(output)
-        if contender.exact is not None:
-            key = (contender.exact, id(contender.x))
-            if key not in references:
-                references[key] = _output_and_gradient(contender.exact, contender.x.double())[1]
-            reference = references[key]
-            result.gradient_error = float((gradient - reference).norm() / reference.norm())
-    return results
-
-
-def _output_and_gradient(layer: Layer, x: Tensor) -> tuple[Tensor, Tensor]:
-    x = x.detach().requires_grad_()
-    output = layer(x)
-    return output.detach(), torch.autograd.grad(output, x, probe_gradients([output]))[0]
-
-
-def _take_turns(
-    contenders: dict[str, Contender], results: dict[str, Result], effort: Effort
-) -> None:
-    names = list(contenders)
-    deadline = perf_counter() + effort.seconds
-    with _collector_paused():
-        for round_ in range(effort.most_rounds):
-            if round_ >= effort.fewest_rounds and perf_counter() > deadline:
-                break
-            # In a fixed order, one would always inherit a heavy neighbour's cold caches.
-            for name in Random(round_).sample(names, len(names)):
-                contender = contenders[name]
-                forward, backward = measure_time(contender.layer, Arguments((contender.x,), {}))
-                results[name].forward_ms.append(forward)
-                results[name].backward_ms.append(backward)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

@@ -5,20 +5,26 @@ import pytest
 import torch
 from PIL import Image
 
-from ddn_apps.benchmarks import peers, pool, run, transport
-from ddn_apps.benchmarks.problems import Costs, Sets
-from ddn_apps.benchmarks.trials import Effort
+from ddn_apps.benchmarks import pool, pot, run, transport
+from ddn_apps.benchmarks.features import CLOUDS, IMAGES
+from ddn_apps.benchmarks.runner import Effort
+from ddn_apps.benchmarks.sets import Sets
+from ddn_apps.benchmarks.workloads import distances, matches
 from ddn_apps.errors import UserError
 
 
 @pytest.fixture(autouse=True)
 def tiny_cases(monkeypatch):
-    sets, costs = Sets(2, 4, 20), Costs(2, 6, 5)
-    goals = transport.AGAINST_POT + transport.AGAINST_SOFTMAX
-    pool_sizes = pool.Sizes((9, 16), (9,), (2,), [sets], [(sets, sets._replace(b=20))], [sets])
+    sets, costs = Sets(2, 4, 20), distances(2, 6, 5)
+    dustbins = matches("dustbins", 2, 6, gamma=5, width=8, share=0.5)
+    networks = [network._replace(batch=4, steps=1) for network in (CLOUDS, IMAGES)]
+    growth = [(sets, sets._replace(b=20))]
+    pool_sizes = pool.Sizes((9, 16), (9,), (2,), [sets], networks, growth, [sets])
     transport_sizes = transport.Sizes(
-        {1: (4, 8), 16: (4,)}, (2, 5), 8, [costs], [(costs, goals)], [(costs, costs)], [costs]
+        {1: (4, 8), 16: (4,)}, (2, 5), 8, [costs], [costs], [dustbins], [(costs, costs)], [costs]
     )
+    monkeypatch.setattr(pool, "COUNTED_SETS", sets)
+    monkeypatch.setattr(transport, "OPERATION_BUDGETS", {costs: (1, 1)})
     monkeypatch.setattr(pool, "QUICK", pool_sizes)
     monkeypatch.setattr(pool, "PAPER_CHANNELS", 4)
     monkeypatch.setattr(transport, "QUICK", transport_sizes)
@@ -53,7 +59,13 @@ def test_both_suites_write_their_figures_and_agree_on_the_gradient(tmp_path, cap
 
     findings = read(tmp_path / "transport_findings.csv")
     sections = [row["section"] for row in findings]
-    assert [sections.count(name) for name in ("targets", "checks", "claims")] == [3, 3, 5]
+    assert [sections.count(name) for name in ("targets", "checks", "claims")] == [10, 5, 5]
+    assert [row["met"] for row in findings if "PyTorch path" in row["comparison"]] == ["False"] * 2
+    assert [row["met"] for row in findings if "kept" in row["comparison"]] == ["True"] * 2
+    for suite, ours, count in (("pool", "module", 8), ("transport", "default", 2)):
+        rows = [row for row in read(tmp_path / f"{suite}.csv") if row["study"] == "targets"]
+        found = [float(row["gradient_error"]) for row in rows if row["contender"] == ours]
+        assert len(found) == count and 0 < min(found) <= max(found) < 1e-3
     printed = capsys.readouterr().out
     assert "Huber / max pooling" in printed and "POT / ours" in printed
 
@@ -66,7 +78,7 @@ def test_both_suites_write_their_figures_and_agree_on_the_gradient(tmp_path, cap
 def test_without_pot_its_rows_are_skipped_and_wandb_gets_the_rest(tmp_path, capsys, monkeypatch):
     import wandb
 
-    monkeypatch.setattr(peers, "find_spec", lambda name: None)
+    monkeypatch.setattr(pot, "find_spec", lambda name: None)
     monkeypatch.setenv("WANDB_MODE", "offline")
     for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
         monkeypatch.setenv(name, str(tmp_path / "home"))

@@ -3,16 +3,18 @@ import warnings
 import pytest
 import torch
 
-from ddn_apps.benchmarks.trials import Contender, Effort, Result, Trial, run_trial
+from ddn_apps.benchmarks.operations import count_operations
+from ddn_apps.benchmarks.runner import Effort, run_trial
+from ddn_apps.benchmarks.trials import Contender, Goal, Result, Trial
 from ddn_apps.gradient_cost import stopwatch
-from ddn_apps.layers import ConvergenceWarning
+from ddn_apps.layers import ConvergenceWarning, kernels
 from tests.gradient_cost.known_layers import Clock, Spend
 
 X = torch.ones(100, requires_grad=True)
 
 
-def run(contenders, effort=(3, 3, 0)):
-    return run_trial(Trial("study", "case", lambda: contenders), Effort(*effort))
+def run(contenders, effort=(3, 3, 0), goals=()):
+    return run_trial(Trial("study", "case", lambda: contenders, goals=goals), Effort(*effort))
 
 
 def test_rows_give_the_known_cost_of_each_contender(monkeypatch):
@@ -53,3 +55,37 @@ def test_a_missed_tolerance_is_recorded_and_not_printed():
 
     results = run({"stalls": Contender(stalls, X), "fine": Contender(torch.sin, X)}).results
     assert not results["stalls"].converged and results["fine"].converged
+
+
+def test_a_contender_stays_on_its_path_while_it_is_measured_counted_and_timed():
+    on_kernels = {True: [], False: []}
+
+    def contender(pytorch_path):
+        def layer(x):
+            on_kernels[pytorch_path].append(kernels.serves(x))
+            return 2 * x
+
+        return Contender(layer, X, pytorch_path=pytorch_path)
+
+    goal = Goal("label", "plain", quantity="operators")
+    with kernels.using("baseline"):
+        run({"plain": contender(True), "compiled": contender(False)}, goals=[goal])
+    assert on_kernels == {True: [False] * 6, False: [True] * 6}
+
+
+@pytest.mark.parametrize("inference", [False, True])
+@pytest.mark.parametrize(
+    ("call", "operators", "host_reads"),
+    [
+        (lambda x: x.sin().cos(), 2, 0),
+        (lambda x: float(x.sum()), 2, 1),
+        (lambda x: bool(x.any()), 2, 1),
+        (lambda x: x[x > 0], 2, 1),
+        (lambda x: x.nonzero(), 1, 1),
+        (lambda x: x.tolist(), 0, 1),
+    ],
+)
+def test_operators_and_host_reads_are_counted_in_any_mode(call, operators, host_reads, inference):
+    with torch.inference_mode(inference):
+        x = torch.ones(3)
+        assert count_operations(lambda: call(x)) == (operators, host_reads)
