@@ -31,7 +31,7 @@ def is_eager(tensor: Tensor) -> bool:
 
 
 def refuse_tracing() -> None:
-    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+    if torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
         raise RuntimeError(
             "torch.jit.trace would record one input's iterations as if they suited every input. "
             "Use torch.export, or torch.onnx.export(dynamo=True) with tol=0"

@@ -253,6 +253,20 @@ DDN_INLINE Scalar<V> largest(V v) {
   return reduce(v, [](auto a, auto b) DDN_INLINE_LAMBDA { return max(a, b); });
 }
 
+// Writes the sums of four vectors, which takes fewer shuffles than one at a time.
+template <class T>
+DDN_INLINE void store_sums(T* to, Vec<T> a, Vec<T> b, Vec<T> c, Vec<T> d) {
+#if DDN_VECTOR_BYTES == 32
+  if constexpr (is_float<T>) {
+    const __m256 ab = _mm256_unpacklo_ps(a, b) + _mm256_unpackhi_ps(a, b);
+    const __m256 cd = _mm256_unpacklo_ps(c, d) + _mm256_unpackhi_ps(c, d);
+    const __m256 all = _mm256_shuffle_ps(ab, cd, 0x44) + _mm256_shuffle_ps(ab, cd, 0xee);
+    return _mm_storeu_ps(to, _mm256_castps256_ps128(all) + _mm256_extractf128_ps(all, 1));
+  }
+#endif
+  to[0] = sum(a), to[1] = sum(b), to[2] = sum(c), to[3] = sum(d);
+}
+
 // Between precisions. A `Vec<T>` has as many lanes as `parts<T>` vectors of doubles.
 
 template <class T>

@@ -1,88 +1,141 @@
-"""From a start to a local minimum: reweighted means, sped up as far as each set needs.
+"""From a start to a local minimum.
 
-The step to the reweighted mean, Σ pᵢκ₁ᵢ(xᵢ − y) / Σ pᵢκ₁ᵢ, is a gradient step that always
-descends. While steps shrink quickly, each is extrapolated from the one before. A set whose steps
-do not switches to conjugate directions and line searches. Every choice is made set by set, so
-that a set's path does not depend on its neighbours. Sets in one dimension get a head start.
+The step to the reweighted mean, Σ pᵢκ₁ᵢ(xᵢ − y) / Σ pᵢκ₁ᵢ, always descends, but may crawl. It is
+stretched by what is known of the curvature, and less so after it overshoots. Curvatures are those
+of H / Σ pᵢκ₁ᵢ, so 1 for a plain mean.
 """
+
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.pooling.iterate import Iterate
-from ddn_apps.layers.pooling.line_search import move_conjugately
-from ddn_apps.layers.pooling.scalar import approach
+from ddn_apps.layers.pooling.hessian import Hessian
 from ddn_apps.layers.pooling.sets import ExpandedSets, Sets, dot, norm, rows_where
 
-CRAWLING = 0.6  # a step this large, next to the one before, calls for line searches
-PATIENCE = 4  # steps before converged sets are set aside; mild problems end together
+MIN_CURVATURE = 0.05  # below this, float32 rounding is magnified too much
+PLAIN_STEPS = 4  # mild problems need no more
+SECANT_STEPS = 30  # a convex problem that needs more lies in a narrow valley
+
+
+@dataclass
+class Place:
+    """Where each set stands, and what its points look like from there."""
+
+    y: Tensor
+    s: Tensor
+    influence: Tensor
+    radius: Tensor  # the mean distance to the points, weighted by influence
+    step: Tensor  # to the reweighted mean
+    length: Tensor  # of that step
+    curvature: Tensor  # as estimated, in the direction of the error that is left
+    active: Tensor  # not yet within the tolerance
+
+    def is_short_of(self, tol: float, curvature: Tensor) -> Tensor:
+        """Whether the error, which is about step / curvature, exceeds `tol` times the radius."""
+        rounding = (norm(self.y) + self.radius) * (2 * torch.finfo(self.y.dtype).eps)
+        wanted = curvature.clamp(min=MIN_CURVATURE)
+        return self.length > torch.addcmul(rounding, self.radius, wanted, value=tol)
+
+    def take(self, rows: Tensor) -> Self:
+        return type(self)(*[value[rows] for value in vars(self).values()])
+
+    def put(self, rows: Tensor, part: Self) -> Self:
+        """A copy with `part` at `rows`."""
+        pairs = zip(vars(self).values(), vars(part).values(), strict=True)
+        return type(self)(*[old.index_copy(0, rows, new) for old, new in pairs])
+
+
+def survey(sets: Sets, y: Tensor, last: Place | None = None) -> Place:
+    """Look around `y`. If a plain step led there from `last`, the steps shrink by the curvature."""
+    s = sets.distances(y)
+    influence = sets.influence(s)
+    step = sets.step(influence, y)
+    radius, length = dot(influence, s.sqrt()) * sets.alpha, norm(step)
+    if last is None:
+        curvature, active = torch.ones_like(length), torch.ones_like(length, dtype=torch.bool)
+    else:
+        curvature, active = last.curvature, last.active
+        if sets.penalty.bends:
+            curvature = torch.where(active, 1 - length / last.length, curvature)
+    return Place(y, s, influence, radius, step, length, curvature, active)
 
 
 def descend(
     sets: Sets, y: Tensor, tol: float, *, max_iter: int, accelerate: bool
-) -> tuple[Iterate, int]:
+) -> tuple[Place, int]:
     """Descend from `y`, and count the steps. Autograd can follow it unless it accelerates.
 
     A set that is lost in rounding or overflow stops too, for the caller to find.
     """
-    accelerate = accelerate and sets.penalty.bends
-    scalar = accelerate and sets.x.shape[1] == 1
-    y, head_start = approach(sets, y, tol, max_iter - 1) if scalar else (y, 0)
-    at = _begin(sets, y)
-    set_aside: list[tuple[Iterate, Tensor]] = []
+    at = last = survey(sets, y)
+    trust = at.radius  # the longest move to risk
+    scalar = sets.x.shape[1] == 1
+    set_aside: list[tuple[Place, Tensor]] = []
 
-    for iteration in range(1, max_iter - head_start + 1):
-        if scalar:
-            at.curvature = sets.curvature_bound(at.s, at.influence)
-        at.active = at.active & at.is_short_of(tol, at.curvature)
-        if iteration > PATIENCE and isinstance(sets, ExpandedSets):
-            at.active &= norm(at.y) < 10 * sets.max_offset * at.radius
+    for steps in range(1, max_iter + 1):
+        direction = None
+        if accelerate and sets.penalty.bends and (scalar or steps > PLAIN_STEPS):
+            direction, curvature = _propose(sets, at, last, steps)
+            at.curvature = torch.where(at.active, curvature, last.curvature)
+        unsettled = at.is_short_of(tol, at.curvature)
+        if scalar and direction is not None:
+            unsettled |= at.curvature < -1e-4  # on a maximum, nothing pulls
+        if steps > PLAIN_STEPS and isinstance(sets, ExpandedSets):
+            unsettled &= norm(at.y) < 10 * sets.max_offset * at.radius
+        at.active = at.active & unsettled
         remaining = int(at.active.count_nonzero())
-        if remaining == 0 or head_start + iteration == max_iter:
+        if remaining == 0 or steps == max_iter:
             break
-        if (scalar or iteration >= PATIENCE) and 2 * remaining <= len(at.y):
+
+        move = at.step if direction is None else _shortened(sets, at, direction, trust)
+        if remaining < len(move):
+            move = torch.where(at.active, move, 0.0)
+        if steps >= PLAIN_STEPS and 4 * remaining <= len(move):
             rows = rows_where(at.active)
             set_aside.append((at, rows))
-            sets, at = sets.take(rows), at.take(rows)
-
-        seasoned = accelerate and iteration > 1
-        move = _extrapolate(at) if seasoned else at.step
-        if seasoned and (at.crawling & at.active).any():
-            move_conjugately(sets, at, move)
-        else:
-            at.last_move = torch.where(at.active, move, 0.0) if remaining < len(at.y) else move
-            at.y = at.y + at.last_move
-            at.s = sets.distances(at.y)
-            at.influence, at.radius = sets.weigh(at.s)
-
-        at.last_step, last_length = at.step, at.length
-        at.step = sets.step(at.influence, at.y)
-        at.length = norm(at.step)
-        rate = at.length / last_length
-        if accelerate:
-            at.crawling = at.crawling | (rate > CRAWLING)
-        elif sets.penalty.bends:
-            at.curvature = torch.where(at.active, 1 - rate, at.curvature)
+            sets, at, move, trust = sets.take(rows), at.take(rows), move[rows], trust[rows]
+        last, at = at, survey(sets, at.y + move, at)
+        if direction is not None:
+            # The test is on slopes, since differences of the objective drown in rounding.
+            overshot = dot(move, at.step / at.radius + last.step / (3 * last.radius)) < 0
+            trust = torch.where(overshot, norm(move) / 4, 1.5 * trust)
 
     for whole, rows in reversed(set_aside):
         at = whole.put(rows, at)
-    return at, head_start + iteration
+    return at, steps
 
 
-def _begin(sets: Sets, y: Tensor) -> Iterate:
-    s = sets.distances(y)
-    influence, radius = sets.weigh(s)
-    step = sets.step(influence, y)
-    zero = torch.zeros_like(radius)
-    no = zero.bool()
-    return Iterate(
-        y, s, influence, radius, step, norm(step), last_step=step, last_move=step,
-        curvature=torch.ones_like(zero), drift=zero, active=~no, crawling=no,
-    )  # fmt: skip
+def _propose(sets: Sets, at: Place, last: Place, steps: int) -> tuple[Tensor, Tensor]:
+    """The move that should reach the minimum, and the curvature along it."""
+    if sets.x.shape[1] == 1:
+        curvature = sets.curvature_bound(at.s, at.influence)
+        pull = torch.addcmul(at.step, at.radius, curvature.clamp(max=-1e-4) + 1e-4, value=-1e-6)
+        return pull / curvature.clamp(min=1e-12), curvature
+    if steps > SECANT_STEPS and sets.penalty.convex:
+        direction = Hessian(sets, at.y, at.s, damped=True).solve(at.step, "cg").w
+    else:
+        direction = _secant_step(at.step, at.y - last.y, last.step - at.step)
+    direction = torch.where(dot(direction, at.step) > 0, direction, at.step)
+    return direction, (at.length / norm(direction)).nan_to_num(1.0).clamp(max=1)
 
 
-def _extrapolate(at: Iterate) -> Tensor:
-    """Anderson's move with a memory of one: the blend of the last two steps that is shortest."""
-    change = at.step - at.last_step
-    blend = dot(at.step, change).div_(dot(change, change)).nan_to_num_(0, 0, 0)
-    return torch.addcmul(at.step, blend, change.add_(at.last_move), value=-1)
+def _secant_step(step: Tensor, move: Tensor, change: Tensor) -> Tensor:
+    """BFGS with a memory of one move, and of the change that it made in the gradient.
+
+    Taking a negative curvature as positive leads away from a saddle, and not into it.
+    """
+    seen = dot(move, change)
+    change = torch.addcmul(change, seen.clamp(max=0) / dot(move, move), move, value=-2)
+    product = seen.abs()
+    share = dot(move, step) / product
+    rest = torch.addcmul(step, share, change, value=-1)
+    return torch.addcmul(rest, share - dot(change, rest) / product, move)
+
+
+def _shortened(sets: Sets, at: Place, direction: Tensor, trust: Tensor) -> Tensor:
+    """Go beyond the reweighted mean only within `trust`, and never leap into another valley."""
+    reach = at.radius if sets.penalty.convex else torch.minimum(at.radius, sets.alpha) / 2
+    room = torch.minimum(reach, trust) - at.length
+    return at.step.lerp(direction, (room / norm(direction - at.step)).clamp(0, 1).nan_to_num())

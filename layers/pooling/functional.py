@@ -1,23 +1,17 @@
-"""`robust_pool`: checks, the solve, and its verdict."""
+"""`robust_pool`: its arguments, the choice of method, and its result."""
 
-import warnings
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers import checks
-from ddn_apps.layers.eager import never_compiled
-from ddn_apps.layers.pooling.node import ImplicitGradient, Options, minimise_in_groups
-from ddn_apps.layers.pooling.penalties import Penalty, as_penalty
+from ddn_apps.layers.operators import is_eager, refuse_tracing
+from ddn_apps.layers.pooling import node
+from ddn_apps.layers.pooling.names import named
+from ddn_apps.layers.pooling.penalties import Penalty
+from ddn_apps.layers.pooling.problem import Minimum, Options
 from ddn_apps.layers.pooling.unrolled import unroll
-from ddn_apps.layers.precision import autocast_off, upcast
-
-BACKWARDS = ("auto", "cholesky", "cg", "unrolled")
-SMALL_ALPHA = (
-    "alpha is small for these features: one point has all the influence on its set. Raise alpha, "
-    "or use RobustVectorPool(scale='spread')"
-)
+from ddn_apps.layers.pooling.validation import check_values, checked_options, checked_tensors
 
 
 class PoolSolution(NamedTuple):
@@ -30,10 +24,9 @@ class PoolSolution(NamedTuple):
     converged: Tensor
     """Whether each sample met the tolerance, `(b,)`."""
     iterations: int
-    """The steps of the longest descent."""
+    """The steps of the longest descent: a tensor `()` under a transform or a compiler."""
 
 
-@never_compiled
 def robust_pool(
     x: Tensor,
     penalty: str | Penalty = "huber",
@@ -56,95 +49,75 @@ def robust_pool(
         channelwise: pool each channel as its own one-dimensional problem.
         backward: `auto`, `cholesky` or `cg`, all exact, or `unrolled`.
         tol: the error allowed in y, relative to the mean distance of the points that count.
+            With 0, exactly `max_iter` steps are taken, in standard operators.
         max_iter: the most steps from each start.
     """
+    refuse_tracing()
     options = checked_options(penalty, channelwise, backward, tol, max_iter)
-    weights = checked_weights(x, weights)
-    solution = pool(x, weights, alpha, options)
-    if has_lone_point(solution, weights, options):
-        warnings.warn(SMALL_ALPHA, stacklevel=3)
-    return solution
-
-
-def checked_options(
-    penalty: str | Penalty,
-    channelwise: bool,
-    backward: str,
-    tol: float | None,
-    max_iter: int | None,
-) -> Options:
-    checks.check_name("backward", backward, BACKWARDS)
-    checks.check_stopping(tol, max_iter)
-    return Options(as_penalty(penalty), channelwise, backward, tol, max_iter)
-
-
-def checked_weights(x: Tensor, weights: Tensor | None) -> Tensor | None:
-    """Check the shape of `x`, and return its weights as `(b, n)` in the working precision."""
-    checks.check_floating("x", x)
-    if x.ndim < 3:
-        raise ValueError(f"x must have shape (b, m, n, ...); got {checks.describe(x)}")
-    if weights is None:
-        return None
-    shape = (len(x), *x.shape[2:])
-    return checks.non_negative_weights("weights", weights, [shape], _like(x)).flatten(1)
+    weights, alpha = checked_tensors(x, weights, alpha)
+    value, minimum = pool(x, weights, alpha, options, influence=True, warn_if_lone=True)
+    return as_solution(x, value, minimum, options)
 
 
 def pool(
-    x: Tensor, weights: Tensor | None, alpha: float | Tensor, options: Options
-) -> PoolSolution:
-    """`robust_pool`, given checked weights and options."""
-    alpha = checks.positive_per_sample("alpha", alpha, _like(x))
-    points = x.flatten(2)
-    b, m, _ = points.shape
-    shape = x.shape if options.channelwise else (b, *x.shape[2:])
+    x: Tensor,
+    weights: Tensor | None,
+    alpha: Tensor,
+    options: Options,
+    *,
+    influence: bool,
+    warn_if_lone: bool,
+) -> tuple[Tensor, Minimum]:
+    """The differentiable value and the solver's account of it, given checked arguments."""
     if x.numel() == 0:
-        converged = x.new_ones(b, dtype=torch.bool)
-        value = points.sum(2) + 0 * alpha[:, None]  # DDP wants a gradient for a learned alpha
-        return PoolSolution(value.to(x.dtype), x.new_zeros(shape), converged, 0)
+        return _pool_nothing(x, weights, alpha, options)
+    # A graph cannot hold a loop of unknown length. The implicit gradient is that loop's limit.
+    unrolls = options.backward == "unrolled" and (is_eager(x) or options.max_iter is not None)
 
-    with autocast_off(x.device):
-        with torch.no_grad():
-            minimum = minimise_in_groups(points, weights, alpha, options)
-        if minimum.y.isnan().any():
-            _explain_failure(x, weights, alpha)
-        if options.backward == "unrolled":
-            minimum = unroll(points, weights, alpha, minimum, options)
-            value = (minimum.y.reshape(b, m) + 0 * alpha[:, None]).to(x.dtype)
-        else:
-            value = ImplicitGradient.apply(points, weights, alpha, minimum, options)
+    if options.is_fixed:
+        minimum = unroll(x, weights, alpha, options, careful=False)
+    else:
+        _refuse_onnx()
+        found = node.solve(x, weights, alpha, None, influence, warn_if_lone, *options)
+        minimum = Minimum(*found)
+        if unrolls:
+            careful = is_eager(x) and bool(minimum.careful.any())
+            minimum = unroll(x, weights, alpha, options, careful)._replace(lone=minimum.lone)
+    if unrolls:
+        return (minimum.y + 0 * alpha[:, None]).to(x.dtype), minimum
 
-    influence = minimum.influence.view(b, -1, points.shape[2]).to(x.dtype)
-    if weights is not None:
-        influence = influence * weights.any(1).view(b, 1, 1)
-    converged = minimum.converged.view(b, -1).all(1)
-    checks.warn_unless_converged("robust pooling", converged, "raise max_iter, tol or alpha")
-    return PoolSolution(value, influence.reshape(shape), converged, minimum.iterations)
+    value, y = minimum.y.to(x.dtype, copy=True), minimum.y.detach()
+    return node.attach(value, x, weights, alpha, y, minimum.careful, options), minimum
 
 
-def has_lone_point(solution: PoolSolution, weights: Tensor | None, options: Options) -> bool:
-    """Whether a non-convex penalty shut out all of some set but one point (in most channels)."""
-    if options.penalty.convex or solution.influence.numel() == 0:
-        return False
-    b, m = solution.value.shape
-    influence = solution.influence.reshape(b, m if options.channelwise else 1, -1)
-    lone = (influence.amax(2) > 0.99).float().mean(1) > 0.5
-    if weights is not None:
-        lone &= weights.amax(1) < 0.9 * weights.sum(1)
-    return influence.shape[2] > 1 and bool(lone.any())
+def as_solution(x: Tensor, value: Tensor, minimum: Minimum, options: Options) -> PoolSolution:
+    assert minimum.influence is not None
+    shape = x.shape if options.channelwise else (x.shape[0], *x.shape[2:])
+    influence = minimum.influence.reshape(shape).to(x.dtype)
+    return PoolSolution(value, influence, minimum.converged, most_steps(x, minimum, options))
 
 
-def _like(x: Tensor) -> Tensor:
-    """An empty tensor with the batch size and device of `x`, in the working precision."""
-    return upcast(x.new_empty(len(x), 0))
+def most_steps(x: Tensor, minimum: Minimum, options: Options) -> int:
+    if x.numel() == 0:
+        return 0
+    if options.is_fixed:
+        return cast(int, options.max_iter)
+    steps = minimum.iterations
+    return cast(int, max(steps.tolist()) if is_eager(steps) else steps.amax())
 
 
-def _explain_failure(x: Tensor, weights: Tensor | None, alpha: Tensor) -> NoReturn:
-    """Bad entries spoil the result, so only then is a pass over `x` spent on finding them."""
-    valid = x.isfinite()
-    if weights is not None:
-        valid |= (weights == 0).view(len(x), 1, *x.shape[2:])
-    checks.check_entries("x", x, valid, "finite outside its padding")
-    raise checks.NonFiniteError(
-        "x and x / alpha must stay below 1e150, and penalty must have a finite derivative; got x "
-        f"up to {x.nan_to_num(0, 0, 0).abs().max().item():g}, alpha down to {alpha.min().item():g}"
-    )
+def _pool_nothing(
+    x: Tensor, weights: Tensor | None, alpha: Tensor, options: Options
+) -> tuple[Tensor, Minimum]:
+    points = x.flatten(2)
+    value = points.sum(2) + 0 * alpha[:, None]  # DDP wants a gradient for a learned alpha
+    if is_eager(x):
+        check_values(x, weights, alpha, named(options.penalty), value)
+    blank = Minimum.empty(points, alpha, options.channelwise, influence=True)
+    zeros = Minimum(*[torch.zeros_like(cast(Tensor, each)) for each in blank])
+    return value.to(x.dtype), zeros._replace(converged=~zeros.converged)
+
+
+def _refuse_onnx() -> None:
+    if torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export():
+        raise ValueError("ONNX needs a fixed number of steps: give the pool tol=0 and a max_iter")

@@ -27,10 +27,10 @@ class Hessian:
         self.sets, self.y, self.s = sets, y, s
         self.damping = max(1e-10, 100 * torch.finfo(y.dtype).eps) if damped else 0
         self.kappa1 = sets.influence(s)
-        self.ratio = self.kappa2 = None
+        self.ratio = sets.penalty.kappa_ratio(s)
+        self.kappa2 = None
         if sets.penalty.bends:
-            self.ratio = sets.penalty.kappa_ratio(s)
-            self.kappa2 = (self.ratio * self.kappa1).div_(sets.alpha_squared)
+            self.kappa2 = (self.ratio * self.kappa1).div_(sets.alpha.square())
             if damped:
                 self.kappa2 *= 1 - self.damping
 
@@ -40,7 +40,7 @@ class Hessian:
         if kappa2 is None:
             return Solved(v, torch.ones_like(sets.alpha, dtype=torch.bool))
         if m == 1:
-            hessian = 1 + dot(kappa2, self.s) * sets.alpha_squared
+            hessian = 1 + dot(kappa2, self.s) * sets.alpha.square()
             return Solved(v / hessian, hessian > 0)
         if method == "cholesky" or (method == "auto" and m <= MAX_CHOLESKY_CHANNELS):
             d = sets.x - self.y.mT

@@ -1,19 +1,19 @@
 """Robust vector pooling as a module."""
 
-import warnings
-
 import torch
 from torch import Tensor, nn
 
 from ddn_apps.layers import checks
 from ddn_apps.layers.base import SolverLayer
-from ddn_apps.layers.eager import never_compiled
-from ddn_apps.layers.pooling import functional
-from ddn_apps.layers.pooling.functional import PoolSolution
-from ddn_apps.layers.pooling.node import Options
+from ddn_apps.layers.operators import is_eager, is_transformed, refuse_tracing
+from ddn_apps.layers.pooling.functional import PoolSolution, as_solution, most_steps, pool
+from ddn_apps.layers.pooling.names import named
 from ddn_apps.layers.pooling.penalties import Penalty
-from ddn_apps.layers.pooling.spread import Replay, batch_spread, set_spreads
-from ddn_apps.layers.precision import autocast_off, upcast
+from ddn_apps.layers.pooling.problem import Minimum, Options
+from ddn_apps.layers.pooling.running import Replay, advance
+from ddn_apps.layers.pooling.spread import median_of_positive, set_spreads
+from ddn_apps.layers.pooling.validation import checked_options, checked_tensors
+from ddn_apps.layers.precision import upcast
 
 SCALES = ("absolute", "spread")
 
@@ -46,7 +46,7 @@ class RobustVectorPool(SolverLayer):
         max_iter: int | None = None,
     ) -> None:
         super().__init__(backward, tol, max_iter)
-        functional.checked_options(penalty, channelwise, backward, tol, max_iter)
+        checked_options(penalty, channelwise, backward, tol, max_iter)
         checks.check_name("scale", scale, SCALES)
         checks.check_positive("alpha", alpha)
         checks.check_positive("momentum", momentum)
@@ -75,52 +75,55 @@ class RobustVectorPool(SolverLayer):
         return upcast(self.log_alpha).clamp(-80, 80).exp()  # neither 0 nor inf in float32
 
     def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
-        value = self.solve(x, weights).value
+        value, _, _ = self._pool(x, weights, influence=False)
         return value.view(*value.shape, *[1] * (x.ndim - 2)) if self.keepdim else value
 
-    @never_compiled
     def solve(self, x: Tensor, weights: Tensor | None = None) -> PoolSolution:
         """What `forward` does, with the influence of each point and the solver's verdict."""
-        options = functional.checked_options(
-            self.penalty, self.channelwise, self.backward, self.tol, self.max_iter
-        )
-        weights = functional.checked_weights(x, weights)
-        if self.scale == "spread":
-            solution = self._pool_by_spread(x, weights, options)
-        else:
-            solution = functional.pool(x, weights, self.alpha, options)
-        self.last_converged, self.last_iterations = solution.converged, solution.iterations
-        if not self._has_warned and functional.has_lone_point(solution, weights, options):
-            self._has_warned = True
-            warnings.warn(functional.SMALL_ALPHA, stacklevel=3)
-        return solution
+        return as_solution(x, *self._pool(x, weights, influence=True))
 
     def extra_repr(self) -> str:
         alpha = "learned" if self.log_alpha is not None else self.alpha
         channelwise = ", channelwise=True" if self.channelwise else ""
         return f"{self.penalty!r}, alpha={alpha}, scale={self.scale!r}{channelwise}"
 
-    def _pool_by_spread(self, x: Tensor, weights: Tensor | None, options: Options) -> PoolSolution:
-        """Pool with the spread from before this call, so that samples stay independent."""
+    def _pool(
+        self, x: Tensor, weights: Tensor | None, *, influence: bool
+    ) -> tuple[Tensor, Minimum, Options]:
+        refuse_tracing()
+        options = checked_options(
+            self.penalty, self.channelwise, self.backward, self.tol, self.max_iter
+        )
+        weights, alpha = checked_tensors(x, weights, self.alpha)
+        moved = None
+        if self.scale == "spread":
+            spread, moved = self._spread_for(x, weights, alpha.dtype, options)
+            alpha = alpha * spread
 
-        def pool(spread: Tensor) -> PoolSolution:
-            spread = spread.nan_to_num(1.0).expand(len(x))  # with no spread, any alpha will do
-            alpha = checks.positive_per_sample("alpha", self.alpha, spread) * spread
-            return functional.pool(x, weights, alpha, options)
+        warn = torch.compiler.is_compiling() or not self._has_warned
+        value, minimum = pool(x, weights, alpha, options, influence=influence, warn_if_lone=warn)
 
-        running = upcast(self.spread).to(x.device, copy=True)
-        if not self.training and running > 0:
-            return pool(running)
-        with torch.no_grad(), autocast_off(x.device):
-            spreads = set_spreads(x.flatten(2), weights, self.channelwise)
-        if not self.training:
-            return pool(spreads)
-        if (used := self._replay.recall(spreads)) is not None:
-            return pool(used)
+        if moved is not None:  # only now, so that refused input leaves the buffer alone
+            self.spread.copy_(moved)
+        self._remember(minimum.converged, most_steps(x, minimum, options))
+        may_have_warned = warn and is_eager(x) and not options.is_fixed
+        if may_have_warned and not named(options.penalty).convex and any(minimum.lone.tolist()):
+            self._has_warned = True
+        return value, minimum, options
 
-        seen = batch_spread(spreads)
-        used = torch.where(running > 0, running, seen)
-        solution = pool(used)  # first, so that refused input leaves the buffer alone
-        self._replay.record(spreads, used)
-        self.spread.copy_(torch.where(seen > 0, used + self.momentum * (seen - used), running))
-        return solution
+    def _spread_for(
+        self, x: Tensor, weights: Tensor | None, dtype: torch.dtype, options: Options
+    ) -> tuple[Tensor, Tensor | None]:
+        """The spread to pool with, and the buffer's next value if it is to move.
+
+        It is the spread from before this call, so that samples stay independent. Sets with no
+        spread get 1, since any alpha will do for them.
+        """
+        running = self.spread.to(x.device, dtype)
+        if not self.training and not options.is_fixed and is_eager(running) and running.item() > 0:
+            return running.clone(), None
+        spreads = set_spreads(x, weights, options)
+        if self.training and not is_transformed():
+            return advance(spreads, running, self.momentum, self._replay)
+        own = median_of_positive(spreads, 0)[0] if self.training and x.numel() else spreads
+        return torch.where(running > 0, running, own.nan_to_num(1.0)), None

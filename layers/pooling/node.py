@@ -1,113 +1,164 @@
-"""The solver and its gradient as one autograd function, run on cache-sized groups of samples."""
+"""The solver and its gradient as operators, joined into a differentiable function.
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+The tensors are `x (b, m, *)`, `weights (b, *)` and `alpha (b,)`. The last two are in the working
+precision.
+"""
+
+import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.first_order import Gradients, first_order_only
-from ddn_apps.layers.pooling.gradient import differentiate
-from ddn_apps.layers.pooling.penalties import Penalty
-from ddn_apps.layers.pooling.sets import Sets, make_sets
-from ddn_apps.layers.pooling.solver import Minimum, minimise
+from ddn_apps.layers import checks
+from ddn_apps.layers.implicit import Implicit
+from ddn_apps.layers.operators import Operator, Results
+from ddn_apps.layers.pooling import compiled, formula, gradient, solver
+from ddn_apps.layers.pooling.names import named
+from ddn_apps.layers.pooling.problem import Gradients, Minimum, Options
+from ddn_apps.layers.pooling.sets import as_problems, widest
+from ddn_apps.layers.pooling.validation import check_values
 
-GROUP_ELEMENTS = 1 << 21
-TEMPORARIES = 4  # values for each point that are alive at once, beside its channels
-
-
-class Options(NamedTuple):
-    penalty: Penalty
-    channelwise: bool
-    backward: str
-    tol: float | None
-    max_iter: int | None
-
-
-def minimise_in_groups(
-    x: Tensor, weights: Tensor | None, alpha: Tensor, options: Options
-) -> Minimum:
-    """Solve for `x (b, m, n)`, `weights (b, n)` and `alpha (b,)`."""
-    # Distances are kept only where they are small beside x, and so costly to find again.
-    keep = not options.channelwise and 25 * alpha.element_size() <= x.shape[1] * x.element_size()
-    parts = []
-    for sets, _, _ in _groups(x, weights, alpha, options):
-        part = minimise(sets, options.tol, options.max_iter)
-        parts.append(part if keep else part._replace(s=None))
-    if len(parts) == 1:
-        return parts[0]
-    y, s, influence, converged, careful, iterations = zip(*parts, strict=True)
-    return Minimum(
-        torch.cat(y), torch.cat(s) if keep else None, torch.cat(influence),
-        torch.cat(converged), torch.cat(careful), max(iterations),
-    )  # fmt: skip
+INPUTS = "Tensor x, Tensor? weights, Tensor alpha"
+OPTIONS = "str penalty, bool channelwise, str backward, float? tol, int? max_iter"
+SAVED = f"{INPUTS}, Tensor y, Tensor careful, {OPTIONS}"
+SMALL_ALPHA = (
+    "alpha is small for these features: one point has all the influence on its set. Raise alpha, "
+    "or use RobustVectorPool(scale='spread')"
+)
 
 
-class ImplicitGradient(torch.autograd.Function):
-    """Return a `minimum` found without autograd as `(b, m)`, a function of its inputs."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        weights: Tensor | None,
-        alpha: Tensor,
-        minimum: Minimum,
-        options: Options,
-    ) -> Tensor:
-        ctx.options = options
-        ctx.save_for_backward(x, weights, alpha, minimum.y, minimum.s, minimum.careful)
-        return minimum.y.reshape(x.shape[:2]).to(x.dtype, copy=True)
-
-    @staticmethod
-    @first_order_only
-    def backward(ctx: Any, saved: tuple[Tensor, ...], v: Tensor) -> Gradients:
-        x, weights, alpha, y, s, careful = saved
-        _, for_weights, for_alpha, *_ = ctx.needs_input_grad
-        v = v.to(alpha.dtype).reshape(y.shape).contiguous()
-        grad_x = torch.empty_like(x)
-        by_weight, by_alpha, per_sample = [], [], len(y) // len(x)
-
-        for sets, samples, rows in _groups(x, weights, alpha, ctx.options):
-            target = grad_x[samples]
-            if target.is_contiguous():
-                target = target.view(sets.x.shape)  # channelwise, a row for each problem
-            in_place = target.shape == sets.x.shape and target.dtype == sets.x.dtype
-            out = target if in_place else torch.empty_like(sets.x)
-            sensitivity = differentiate(
-                sets, y[rows], None if s is None else s[rows], careful[rows], v[rows],
-                method=ctx.options.backward, out=out, sensitivity=for_weights or for_alpha,
-            )  # fmt: skip
-            if not in_place:
-                target.copy_(out.view(target.shape))
-            if sensitivity is not None:
-                by_weight.append(sensitivity.weights.view(-1, per_sample, x.shape[2]).sum(1))
-                by_alpha.append(sensitivity.alpha.view(-1, per_sample).sum(1))
-
-        if weights is not None:
-            grad_x[~weights.any(1)] = 0  # the stand-ins for empty sets
-        grad_weights = grad_alpha = None
-        if for_weights:
-            grad_weights = torch.where(weights > 0, torch.cat(by_weight) / weights, 0.0)
-        if for_alpha:
-            grad_alpha = torch.cat(by_alpha) / alpha
-        return grad_x, grad_weights, grad_alpha, None, None
+def attach(
+    value: Tensor,
+    x: Tensor,
+    weights: Tensor | None,
+    alpha: Tensor,
+    y: Tensor,
+    careful: Tensor,
+    options: Options,
+) -> Tensor:
+    """Make `value`, a copy of the minimum `y`, a differentiable function of the inputs."""
+    standard = options.is_fixed and (options.backward == "auto" or torch.compiler.is_exporting())
+    link = _IMPLICIT.in_standard_operators if standard else _IMPLICIT
+    return link(value, x, weights, alpha, y, careful, *options)
 
 
-def _groups(
-    x: Tensor, weights: Tensor | None, alpha: Tensor, options: Options
-) -> Iterator[tuple[Sets, slice, slice]]:
-    """Yield groups of problems, each with its slice of the samples and of all the problems.
+def _solve(
+    x: Tensor,
+    weights: Tensor | None,
+    alpha: Tensor,
+    start: Tensor | None,
+    influence: bool,
+    warn_if_lone: bool,
+    *settings: Any,
+) -> Results:
+    options = Options(*settings)
+    path = compiled if compiled.serves(x, options) else solver
+    minimum: Minimum = path.minimise(*_flattened(x, weights, alpha), start, options, influence)
+    if start is not None:  # the first solve has said all there is to say
+        return minimum
+    if not all(minimum.converged.tolist()):
+        check_values(x, weights, alpha, named(options.penalty), minimum.y)
+        checks.warn_unless_converged(
+            "robust pooling", minimum.converged, "raise max_iter, tol or alpha"
+        )
+    if warn_if_lone and not named(options.penalty).convex and any(minimum.lone.tolist()):
+        warnings.warn(SMALL_ALPHA, stacklevel=6)
+    return minimum
 
-    The solver reads a group many times, so on a CPU it should stay in the cache.
-    """
+
+def _fake_solve(
+    x: Tensor, _: Any, alpha: Tensor, __: Any, influence: bool, ___: bool, *settings: Any
+) -> Results:
+    return Minimum.empty(x.flatten(2), alpha, Options(*settings).channelwise, influence)
+
+
+def _differentiate(
+    v: Tensor,
+    needs: list[bool],
+    x: Tensor,
+    weights: Tensor | None,
+    alpha: Tensor,
+    y: Tensor,
+    careful: Tensor,
+    *settings: Any,
+) -> Results:
+    options = Options(*settings)
+    path = compiled if compiled.serves(x, options) and options.backward != "cholesky" else gradient
+    out = Gradients.empty(x.flatten(2), alpha, needs)
+    path.differentiate(*_flattened(x, weights, alpha), y, careful, v.to(y.dtype), options, out)
+    return _shaped_like(out, x, weights, alpha)
+
+
+def _fake_differentiate(
+    _: Tensor, needs: list[bool], x: Tensor, weights: Tensor | None, alpha: Tensor, *__: Any
+) -> Results:
+    return _shaped_like(Gradients.empty(x.flatten(2), alpha, needs), x, weights, alpha)
+
+
+def _apply_formula(
+    v: Tensor,
+    needs: list[bool],
+    x: Tensor,
+    weights: Tensor | None,
+    alpha: Tensor,
+    y: Tensor,
+    careful: Tensor,
+    *settings: Any,
+) -> Results:
+    """Run the formula in float64, on a `y` that is a function of the inputs."""
+    options, given, dtype = Options(*settings), (x, weights, alpha), widest(x.device)
+    x, alpha = x.flatten(2).to(dtype), alpha.to(dtype)
+    weights = None if weights is None else weights.flatten(1).to(dtype)
+    if y.dtype != dtype and not options.is_fixed:  # find the digits that y lost in rounding
+        options = Options(options.penalty, options.channelwise, options.backward, None, None)
+        y, _, careful, *_ = solve(x, weights, alpha, y.to(dtype), False, False, *options)
+    y = y.to(dtype)
+    y = attach(y.clone(), x, weights, alpha, y, careful, options)
+
     b, m, n = x.shape
-    per_sample = m if options.channelwise else 1
-    elements = b * (m + TEMPORARIES * per_sample) * n
-    count = -(-elements // GROUP_ELEMENTS) if x.device.type == "cpu" else 1
-    size = -(-b // count)
-    for first in range(0, b, size):
-        samples = slice(first, first + size)
-        part = None if weights is None else weights[samples]
-        sets = make_sets(x[samples], part, alpha[samples], options.penalty, options.channelwise)
-        yield sets, samples, slice(first * per_sample, (first + size) * per_sample)
+    points, p, scale = as_problems(x, weights, alpha, options.channelwise)
+    for_x, for_p, for_alpha = formula.gradients(
+        points,
+        torch.ones_like(points[:, :1]) if p is None else p,
+        scale,
+        y.reshape(len(points), -1, 1),
+        v.to(dtype).reshape(len(points), -1, 1),
+        named(options.penalty),
+    )
+    for_x, for_weights = for_x.reshape(b, m, n), None
+    if weights is not None:
+        real, heaviest = weights > 0, weights.detach().amax(1, keepdim=True)
+        for_x = torch.where(real[:, None], for_x, 0.0)
+        for_weights = for_p.reshape(b, -1, n).sum(1) / (heaviest + (heaviest == 0))
+        for_weights = torch.where(real, for_weights, 0.0)
+    return _shaped_like((for_x, for_weights, for_alpha.reshape(b, -1).sum(1)), *given)
+
+
+def _flattened(
+    x: Tensor, weights: Tensor | None, alpha: Tensor
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    return x.flatten(2).to(alpha.dtype), None if weights is None else weights.flatten(1), alpha
+
+
+def _shaped_like(gradients: Results, *inputs: Any) -> Results:
+    return tuple(
+        each
+        if each is None or (each.ndim == like.ndim and each.dtype == like.dtype)
+        else each.reshape(like.shape).to(like.dtype)
+        for each, like in zip(gradients, inputs, strict=True)
+    )
+
+
+solve = Operator(
+    f"pool_solve({INPUTS}, Tensor? start, bool influence, bool warn_if_lone, {OPTIONS})"
+    " -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _solve,
+    _fake_solve,
+)
+_GRADIENT = Operator(
+    f"pool_gradient(Tensor v, bool[] needs, {SAVED}) -> (Tensor, Tensor, Tensor)",
+    _differentiate,
+    _fake_differentiate,
+)
+_IMPLICIT = Implicit("pool_implicit", SAVED, _GRADIENT, _apply_formula)

@@ -1,87 +1,94 @@
-"""The forward pass: a fast solve, a check of it, and a careful solve for the sets that fail."""
+"""The forward pass in PyTorch: a fast solve, a check of it, and a careful one where that fails."""
 
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.pooling.descent import descend
-from ddn_apps.layers.pooling.iterate import Iterate
-from ddn_apps.layers.pooling.newton import polish
-from ddn_apps.layers.pooling.sets import Sets, norm, rows_where
+from ddn_apps.layers.pooling.descent import MIN_CURVATURE, Place, descend
+from ddn_apps.layers.pooling.names import named
+from ddn_apps.layers.pooling.penalties import padding_last
+from ddn_apps.layers.pooling.problem import Minimum, Options
+from ddn_apps.layers.pooling.sets import Sets, make_sets, norm, rows_where
 from ddn_apps.layers.pooling.starts import search
 
-MAX_ITER = 1000
 FAST_MAX_ITER = 100
-MIN_CURVATURE = 0.05  # below this, float32 rounding is magnified too much
 SLACK = 4  # how far a descent may have overrated the curvature, and so underrated its error
 
 
-class Minimum(NamedTuple):
-    y: Tensor  # in float64 if any set is `careful`
-    s: Tensor | None
-    influence: Tensor
-    converged: Tensor
-    careful: Tensor  # which sets needed float64 and explicit differences
-    iterations: int
+def minimise(
+    x: Tensor,
+    weights: Tensor | None,
+    alpha: Tensor,
+    start: Tensor | None,
+    options: Options,
+    influence: bool,
+) -> Minimum:
+    """Solve for `x (b, m, n)`, `weights (b, n)` and `alpha (b,)`, from `start (b, m)` if given."""
+    sets = make_sets(x, weights, alpha, named(options.penalty), options.channelwise)
+    tol, careful_tol, max_iter = options.stopping(x.dtype)
+    starts = None if start is None else start.reshape(len(sets.x), 1, -1)
 
-
-def default_tol(dtype: torch.dtype) -> float:
-    return 1e-12 if dtype == torch.float64 else 1e-5
-
-
-def minimise(sets: Sets, tol: float | None, max_iter: int | None) -> Minimum:
-    """Find each set's centre. It is not finite for a set that is not."""
-    max_iter = max_iter or MAX_ITER
-    if tol is None:
-        tol, careful_tol = default_tol(sets.x.dtype), min(default_tol(sets.x.dtype), 1e-9)
-    else:
-        careful_tol = tol
-
-    fast = partial(descend, max_iter=min(max_iter, FAST_MAX_ITER), accelerate=True)
-    at, iterations = search(sets, fast, tol)
+    at, steps = _solve(sets, starts, tol, min(max_iter, FAST_MAX_ITER))
     careful = ~_is_resolved(sets, at, tol)
     if max_iter > FAST_MAX_ITER:
         careful |= at.active
-    y, influence, converged = at.y + at.step, at.influence, ~at.active
+    y, unfinished = at.y + at.step, at.active
 
-    if careful.any():
-        rows = rows_where(careful)
-        again, more = _solve_carefully(sets.take(rows).in_float64(), careful_tol, max_iter)
-        y = y.to(again.y.dtype)
-        # A radius that is not finite is the trace of an overflow.
-        y[rows] = torch.where(again.radius.isfinite(), again.y + again.step, torch.nan)
-        influence[rows] = again.influence.to(influence.dtype)
-        converged[rows] = ~again.active
-        iterations = max(iterations, more)
-    return Minimum(y, at.s, influence, converged, careful, iterations)
+    if len(rows := rows_where(careful)):
+        starts = None if starts is None else starts[rows]
+        again, more = _solve(sets.take(rows).in_float64(), starts, careful_tol, max_iter)
+        lost = ~again.radius.isfinite()  # the trace of bad input, or of an overflow
+        y[rows] = (again.y + again.step).masked_fill(lost, torch.nan).to(y.dtype)
+        at.influence[rows] = again.influence.to(y.dtype)
+        unfinished[rows] = again.active | lost
+        steps = max(steps, more)
 
-
-def _solve_carefully(sets: Sets, tol: float, max_iter: int) -> tuple[Iterate, int]:
-    """Descend again, and finish with Newton steps in the narrow valleys of a convex objective."""
-    if not (sets.penalty.convex and sets.penalty.bends and sets.x.shape[1] > 1):
-        return search(sets, partial(descend, max_iter=max_iter, accelerate=True), tol)
-    at, used = descend(
-        sets, sets.start(), tol, max_iter=min(max_iter, FAST_MAX_ITER), accelerate=True
-    )
-    rows = rows_where(at.active | ~_is_well_curved(sets, at, tol))
-    if len(rows) == 0:
-        return at, used
-    polished, more = polish(sets.take(rows), at.take(rows), tol, max_iter - used)
-    return at.put(rows, polished), used + more
+    minimum = as_minimum(x, weights, sets, y, at.influence, unfinished, careful, steps)
+    return minimum if influence else minimum._replace(influence=None)
 
 
-def _is_resolved(sets: Sets, at: Iterate, tol: float) -> Tensor:
+def as_minimum(
+    x: Tensor,
+    weights: Tensor | None,
+    sets: Sets,
+    y: Tensor,
+    influence: Tensor,
+    unfinished: Tensor,
+    careful: Tensor,
+    steps: int,
+) -> Minimum:
+    """Gather the problems' results by sample."""
+    b, m, n = x.shape
+    influence = influence.reshape(b, -1, n).contiguous()
+    if weights is not None:
+        influence = influence * (weights > 0).unsqueeze(1)
+    if sets.penalty.convex or n == 1:
+        lone = x.new_zeros(b, dtype=torch.bool)
+    else:
+        lone = (influence.amax(2) > 0.99).sum(1) > influence.shape[1] / 2
+        if weights is not None:
+            lone = lone & (weights.amax(1) < 0.9 * weights.sum(1))
+    converged = ~unfinished.view(b, -1).any(1)
+    iterations = x.new_full((b,), steps, dtype=torch.int64)
+    y = y.reshape(b, m).contiguous()
+    return Minimum(y, influence, careful.view(b, -1), converged, lone, iterations)
+
+
+def _solve(sets: Sets, start: Tensor | None, tol: float, max_iter: int) -> tuple[Place, int]:
+    descent = partial(descend, max_iter=max_iter, accelerate=True)
+    return search(sets, descent, tol) if start is None else descent(sets, start, tol)
+
+
+def _is_resolved(sets: Sets, at: Place, tol: float) -> Tensor:
     """Whether cancellation, overflow, underflow and flatness all left the answer alone."""
-    nearest = sets.padding_last(at.s).amin(2, keepdim=True)
-    detail = torch.minimum(at.radius, nearest.clamp_min_(1).sqrt_().mul_(sets.alpha))
-    resolved = norm(at.y) <= detail.mul_(sets.max_offset)
+    nearest = padding_last(at.s, sets.weights).amin(2, keepdim=True)
+    detail = torch.minimum(at.radius, nearest.clamp(min=1).sqrt() * sets.alpha)
+    resolved = norm(at.y) <= detail * sets.max_offset
     resolved &= (at.radius < 1e15) & (sets.alpha > 1e-12)
     if not sets.penalty.convex:
         # Points this remote are a blur, in which a better minimum could hide.
-        remote = torch.gt(at.s, 1e5, out=torch.empty_like(at.s))
-        resolved &= sets.average(remote) < 0.3
+        resolved &= sets.average(at.s > 1e5) < 0.3
         # A huge outlier drags the mean so far that rounding chooses the way back.
         resolved &= at.s.amax(2, keepdim=True) < 1e9
     if sets.penalty.bends:
@@ -89,7 +96,7 @@ def _is_resolved(sets: Sets, at: Iterate, tol: float) -> Tensor:
     return resolved
 
 
-def _is_well_curved(sets: Sets, at: Iterate, tol: float) -> Tensor:
+def _is_well_curved(sets: Sets, at: Place, tol: float) -> Tensor:
     """Whether the minimum is not nearly flat, even in a direction that the descent missed.
 
     A convex objective is flat only where the points lie on a line through y, all of them beyond

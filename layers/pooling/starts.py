@@ -5,17 +5,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.pooling.iterate import Iterate
+from ddn_apps.layers.pooling.descent import Place
 from ddn_apps.layers.pooling.sets import Sets, norm, rows_where
 
-Descent = Callable[[Sets, Tensor, float], tuple[Iterate, int]]
+Descent = Callable[[Sets, Tensor, float], tuple[Place, int]]
 
 CANDIDATES = 4
 ROUGH_TOL = 3e-2  # enough to tell which of two minima is lower
 SHALLOW = 0.1  # the curvature below which a smooth minimum may have a lower one close by
 
 
-def search(sets: Sets, descend: Descent, tol: float) -> tuple[Iterate, int]:
+def search(sets: Sets, descend: Descent, tol: float) -> tuple[Place, int]:
     """Descend from each start, and keep the lower minimum."""
     best, iterations = descend(sets, sets.start(), tol)
     if sets.penalty.convex:
@@ -43,40 +43,41 @@ def search(sets: Sets, descend: Descent, tol: float) -> tuple[Iterate, int]:
 def quantile_index(weights: Tensor, levels: Tensor) -> Tensor:
     """The indices `(b, 1, k)` at which the running sum of `weights` passes `levels (k,)` of all."""
     running = weights.cumsum(2)
-    return torch.searchsorted(running, levels * running[:, :, -1:]).clamp(max=weights.shape[2] - 1)
+    return (running[:, :, :-1] < levels[:, None] * running[:, :, -1:]).sum(2).unsqueeze(1)
 
 
-def _rivals(sets: Sets, best: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+def rival_start(sets: Sets, s: Tensor) -> tuple[Tensor, Tensor]:
+    """The second start and its objective, given the distances `s` from the first minimum."""
+    if sets.x.shape[1] > 1:
+        return _best_candidate(sets, s)
+    median = sets.points(_ranked(sets, sets.x, count=1))  # the paper's second start
+    return median, sets.objective(sets.distances(median))
+
+
+def score_to_beat(sets: Sets, s: Tensor) -> Tensor:
+    """The objective, less a margin that settles ties for the first start whatever the rounding."""
+    objective = sets.objective(s)
+    return objective.sub(objective.abs(), alpha=8 * torch.finfo(objective.dtype).eps)
+
+
+def _rivals(sets: Sets, best: Place) -> tuple[Tensor, Tensor, Tensor]:
     """The sets that are worth a second descent, its starts, and the objectives it must beat."""
     rows, y, s = torch.arange(len(best.y), device=best.y.device), best.y, best.s
-    scalar = sets.x.shape[1] == 1
-    if scalar and sets.penalty.bends:
+    if sets.x.shape[1] == 1 and sets.penalty.bends:
         rows = rows_where(~_is_near_median(sets, y) | (best.curvature < SHALLOW))
         sets, y, s = sets.take(rows), y[rows], s[rows]
 
-    # The margin settles ties for the first start, whatever the rounding.
-    to_beat = sets.objective(s)
-    to_beat = to_beat - to_beat.abs() * (8 * torch.finfo(to_beat.dtype).eps)
-    rival, objective = _median(sets) if scalar else _best_candidate(sets, s)
+    to_beat = score_to_beat(sets, s)
+    rival, objective = rival_start(sets, s)
     promising = rows_where((norm(rival - y) > sets.alpha / 2) | (objective < to_beat))
     return rows[promising], rival[promising], to_beat[promising]
 
 
 def _is_near_median(sets: Sets, y: Tensor) -> Tensor:
     """Whether the median is within α / 2 of `y`. Counting is far cheaper than finding it."""
-    beyond = torch.empty_like(sets.x)
-    above = sets.average(torch.gt(sets.x, y + sets.alpha / 2, out=beyond))
-    below = sets.average(torch.lt(sets.x, y - sets.alpha / 2, out=beyond))
+    above = sets.average(sets.x > y + sets.alpha / 2)
+    below = sets.average(sets.x < y - sets.alpha / 2)
     return torch.maximum(above, below) < 0.499
-
-
-def _median(sets: Sets) -> tuple[Tensor, Tensor]:
-    """The paper's second start, and its objective."""
-    if sets.weights is None:
-        median = sets.x.median(2, keepdim=True).values
-    else:
-        median = sets.points(_ranked(sets, sets.x, count=1))
-    return median, sets.objective(sets.distances(median))
 
 
 def _best_candidate(sets: Sets, s: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,7 +90,7 @@ def _best_candidate(sets: Sets, s: Tensor) -> tuple[Tensor, Tensor]:
     y = sets.points(_ranked(sets, s, CANDIDATES))
     y = y + sets.step(sets.influence(sets.distances(y)), y)
     objective, winner = sets.objective(sets.distances(y)).min(1, keepdim=True)
-    return y.take_along_dim(winner, 1), objective
+    return y.gather(1, winner.expand(-1, 1, y.shape[2])), objective
 
 
 def _ranked(sets: Sets, key: Tensor, count: int) -> Tensor:

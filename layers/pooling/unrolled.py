@@ -1,25 +1,56 @@
-"""The baseline: autograd through the reweighted means."""
+"""Plain reweighted means, which autograd can follow: the baseline, and the form for `tol=0`."""
 
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from ddn_apps.layers.pooling.descent import descend
-from ddn_apps.layers.pooling.node import Options
-from ddn_apps.layers.pooling.sets import make_sets
-from ddn_apps.layers.pooling.solver import MAX_ITER, Minimum, default_tol
-from ddn_apps.layers.pooling.starts import search
+from ddn_apps.layers.operators import is_eager
+from ddn_apps.layers.pooling.descent import Place, descend, survey
+from ddn_apps.layers.pooling.names import named
+from ddn_apps.layers.pooling.problem import Minimum, Options
+from ddn_apps.layers.pooling.sets import Sets, make_sets
+from ddn_apps.layers.pooling.solver import as_minimum
+from ddn_apps.layers.pooling.starts import rival_start, score_to_beat, search
+from ddn_apps.layers.precision import autocast_off
 
 
 def unroll(
-    x: Tensor, weights: Tensor | None, alpha: Tensor, known: Minimum, options: Options
+    x: Tensor, weights: Tensor | None, alpha: Tensor, options: Options, careful: bool
 ) -> Minimum:
-    """Solve again with autograd recording, in the precision that the `known` minimum needed."""
-    sets = make_sets(x, weights, alpha, options.penalty, options.channelwise)
-    if known.careful.any():
-        sets = sets.in_float64()
-    tol = default_tol(sets.x.dtype) if options.tol is None else options.tol
-    plain = partial(descend, max_iter=options.max_iter or MAX_ITER, accelerate=False)
-    at, iterations = search(sets, plain, tol)
-    influence = at.influence.detach()
-    return Minimum(at.y + at.step, None, influence, ~at.active, known.careful, iterations)
+    """Solve for `x (b, m, *)`, in float64 if `careful`. In a graph, take all `max_iter` steps."""
+    x, weights = x.flatten(2).to(alpha.dtype), None if weights is None else weights.flatten(1)
+    adaptive = is_eager(x) and not options.is_fixed
+    tol, _, steps = options.stopping(torch.float64 if careful else x.dtype)
+    with autocast_off(x.device):
+        sets = make_sets(x, weights, alpha, named(options.penalty), options.channelwise, adaptive)
+        if careful:
+            sets = sets.in_float64()
+        if adaptive:
+            at, steps = search(sets, partial(descend, max_iter=steps, accelerate=False), tol)
+            unfinished = at.active
+        else:
+            at = _search_blindly(sets, steps)
+            unfinished = at.is_short_of(tol or options.default_tol(x.dtype), at.curvature)
+    y = (at.y + at.step + 0 * sets.alpha).to(x.dtype)  # α is NaN where the arguments are bad
+    unfinished = unfinished | y.isnan().any(2, keepdim=True)
+    influence, never = at.influence.detach().to(x.dtype), torch.zeros_like(unfinished)
+    return as_minimum(x, weights, sets, y, influence, unfinished, never, steps)
+
+
+def _search_blindly(sets: Sets, steps: int) -> Place:
+    """`search`, without reading any value: every set takes every step from every start."""
+    y = _reweighted(sets, sets.start(), steps - 2)
+    if not sets.penalty.convex:
+        s = sets.distances(y)
+        rival = _reweighted(sets, rival_start(sets, s)[0], steps - 2)
+        wins = sets.objective(sets.distances(rival)) < score_to_beat(sets, s)
+        y = torch.where(wins, rival, y)
+    at = survey(sets, y)
+    return at if steps == 1 else survey(sets, at.y + at.step, at)
+
+
+def _reweighted(sets: Sets, y: Tensor, steps: int) -> Tensor:
+    for _ in range(steps):
+        y = y + sets.step(sets.influence(sets.distances(y)), y)
+    return y

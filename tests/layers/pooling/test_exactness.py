@@ -144,8 +144,7 @@ def test_features_after_a_relu(channelwise, penalty):
 
 @pytest.mark.parametrize("penalty", ["huber", "welsch"])
 @pytest.mark.parametrize("channelwise", [False, True])
-def test_a_batch_solved_in_groups(channelwise, penalty, monkeypatch):
-    monkeypatch.setattr("ddn_apps.layers.pooling.node.GROUP_ELEMENTS", 1000)
+def test_a_batch_in_which_one_set_needs_float64(channelwise, penalty):
     x = with_outliers(5, 10, 31)
     x[3] += 1000
     assert_exact(x, penalty, 1.0 if channelwise else 3.0, channelwise=channelwise)

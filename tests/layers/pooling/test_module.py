@@ -118,15 +118,6 @@ def test_the_gradient_is_linear_in_the_incoming_one(backward, scale):
     assert_close(value_and_gradient(layer, X, scale * v)[1], expected, atol=1e-5 * scale, rtol=0)
 
 
-@pytest.mark.parametrize("backward", IMPLICIT)
-def test_a_second_derivative_is_refused(backward):
-    x = X.clone().requires_grad_()
-    y = robust_pool(x, backward=backward).value
-    (gradient,) = torch.autograd.grad(y.sum(), x, create_graph=True)
-    with pytest.raises(RuntimeError, match="second derivative"):
-        (gradient.square().sum() + x.sum()).backward()
-
-
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("scale", ["absolute", "spread"])
 @pytest.mark.parametrize("channelwise", [False, True])

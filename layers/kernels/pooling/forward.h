@@ -1,0 +1,137 @@
+// The forward pass: float32 where it can resolve a problem, and otherwise float64.
+#pragma once
+
+#include <memory>
+
+#include "solver.h"
+
+namespace ddn::pooling {
+
+template <class T>
+struct Forward {
+  Batch<T> batch;
+  Stopping stopping;
+  View<const T> start;  // (b, m), or none
+  View<T> y;            // (b, m): NaN for a problem whose input is bad
+  View<T> influence;    // (b, problems, n), or none
+  View<bool> careful;   // (b, problems): whether float32 was not enough
+  View<bool> converged, lone;
+  View<std::int64_t> iterations;
+
+  void run() const {
+    Scratch<Verdict> verdicts(std::size_t(batch.samples() * batch.groups()));
+    batch.for_groups([&](const Team& team) {
+      return [&, worker = std::make_unique<Worker>(*this, team)](Index sample, Index group,
+                                                                 Index first, Index last) {
+        verdicts[sample * batch.groups() + group] = worker->solve(sample, first, last);
+      };
+    });
+    for (Index sample = 0; sample < batch.samples(); ++sample) {
+      Verdict all;
+      for (Index g = 0; g < batch.groups(); ++g) all.add(verdicts[sample * batch.groups() + g]);
+      iterations(sample) = all.steps;
+      converged(sample) = all.converged;
+      lone(sample) = 2 * all.lone > batch.problems();
+    }
+  }
+
+ private:
+  struct Verdict {
+    Index steps = 0;
+    bool converged = true;
+    Index lone = 0;  // the problems in which one point has all the influence
+
+    void add(const Verdict& other) {
+      steps = std::max(steps, other.steps);
+      converged &= other.converged;
+      lone += other.lone;
+    }
+  };
+
+  class Worker {
+   public:
+    Worker(const Forward& call, const Team& team) : call_(call), fast_(team), careful_(team) {}
+
+    Verdict solve(Index sample, Index first, Index last) {
+      const Batch<T>& batch = call_.batch;
+      sample_ = sample;
+      const T alpha = batch.alpha(sample);
+      const bool valid =
+          members_.find(batch.weights, sample, batch.n()) && alpha > 0 && alpha < infinity<T>;
+      Verdict verdict;
+      if (valid && members_.count > 0) fast_.set.admit(batch, sample, members_);
+      for (problem_ = first; problem_ < last; ++problem_) {
+        call_.careful(sample, problem_) = false;
+        if (call_.influence && (!valid || members_.count < batch.n())) {
+          for (Index i = 0; i < batch.n(); ++i) call_.influence(sample, problem_, i) = 0;
+        }
+        verdict.add(valid && members_.count > 0 ? solve_problem() : give_up(valid));
+      }
+      return verdict;
+    }
+
+   private:
+    Verdict solve_problem() {
+      Outcome outcome = run(fast_);
+      if constexpr (is_float<T>) {
+        if (!fast_.is_resolved(outcome, call_.stopping)) {
+          call_.careful(sample_, problem_) = true;
+          careful_.set.admit(call_.batch, sample_, members_);
+          outcome = run(careful_);
+          return report(careful_, outcome);
+        }
+      }
+      return report(fast_, outcome);
+    }
+
+    template <class Real>
+    Outcome run(Solver<Real>& solver) {
+      solver.set.read(call_.batch, sample_, problem_, members_);
+      if (call_.start) solver.move_to([&](Index j) { return call_.start(sample_, problem_ + j); });
+      return solver.solve(call_.stopping, bool(call_.start));
+    }
+
+    // An empty set pools to zeros.
+    Verdict give_up(bool empty) const {
+      const T value = empty ? 0 : std::numeric_limits<T>::quiet_NaN();
+      for (Index j = 0; j < call_.batch.m(); ++j) call_.y(sample_, problem_ + j) = value;
+      return {1, empty, 0};
+    }
+
+    template <class Real>
+    Verdict report(Solver<Real>& solver, const Outcome& outcome) {
+      if (!solver.is_finite()) return give_up(false);
+      Set<Real>& set = solver.set;
+      for (Index j = 0; j < set.m(); ++j) call_.y(sample_, problem_ + j) = T(solver.centre(j));
+
+      // No pᵢκ₁ᵢ is above 1, so a larger total has no lone point.
+      const double total = solver.at.tally.total;
+      const bool may_be_lone = !set.penalty.convex() && 0.99 * total < 1 && 0.9 * set.mass > 1;
+      Vec<Real> most{};
+      if (call_.influence || may_be_lone) {
+        for (Index i = 0; i < set.n(); i += lanes<Real>) {
+          const auto share = load(&set.weights[i]) * solver.at.kappas(set, i).first / Real(total);
+          store(&set.factors[i], share);
+          most = max(most, share);
+        }
+      }
+      if (call_.influence) {
+        T* shares = &call_.influence(sample_, problem_);
+        if (members_.adjacent()) {
+          std::copy_n(set.factors.data(), set.n(), shares + members_[0]);
+        } else {
+          for (Index i = 0; i < set.n(); ++i) shares[members_[i]] = T(set.factors[i]);
+        }
+      }
+      return {outcome.steps, outcome.converged, may_be_lone && largest(most) > 0.99};
+    }
+
+    const Forward& call_;
+    Index sample_ = 0, problem_ = 0;
+    Members members_;
+    Solver<T> fast_;
+    Solver<double> careful_;
+  };
+};
+
+}  // namespace ddn::pooling

@@ -1,0 +1,192 @@
+// One pooling problem, and the sweep that reads its points once.
+#pragma once
+
+#include "arrays.h"
+#include "batch.h"
+#include "points.h"
+
+namespace ddn::pooling {
+
+// Sums over some points, with κ₁ relative to the nearest of them.
+template <class T>
+struct Tally {
+  T nearest = 0;       // the least q
+  double total = 0;    // Σ pᵢκ₁ᵢ
+  double extent = 0;   // Σ pᵢκ₁ᵢ‖dᵢ‖
+  double bending = 0;  // Σ pᵢκ₂ᵢ‖dᵢ‖²
+};
+
+template <class T>
+class Set {
+ public:
+  static constexpr int MOST_SUMS = 4;
+
+  explicit Set(const Team& team) : team_(team) {}
+
+  // Takes a sample's weights and α. It has at least one member.
+  template <class In>
+  void admit(const Batch<In>& batch, Index sample, const Members& members) {
+    // Squares of lengths near a tiny α would underflow. A power of two changes no digit.
+    const double alpha = batch.alpha(sample);
+    unit = alpha < 1e-50 ? std::ldexp(1.0, std::ilogb(alpha)) : 1;
+    penalty = Penalty<T>(batch.kind, alpha / unit);
+    points = {nullptr, batch.m(), members.count, 0, batch.by_point()};
+    make_room(weights, n());
+    make_room(factors, n());
+    mass = 0;
+    if (batch.weights) {
+      for (Index i = 0; i < n(); ++i) {
+        mass += weights[i] = T(batch.weights(sample, members[i]) / members.heaviest);
+      }
+    } else {
+      std::fill_n(weights.begin(), n(), T(1));
+      mass = double(n());
+    }
+    chunks_ = point_chunks(m(), n(), points.by_point);
+    block_ = std::max<Index>(BLOCK_ENTRIES / std::max<Index>(m(), 8), points.by_point ? 32 : 256);
+    block_ = block_ / 16 * 16;
+    partial_.resize(std::size_t(chunks_.count() * (MOST_SUMS + 1) * padded<T>(m())));
+    tallies_.resize(std::size_t(chunks_.count() * MOST_SUMS));
+  }
+
+  // Takes the points of one of that sample's problems: where they lie, if possible.
+  template <class In>
+  void read(const Batch<In>& batch, Index sample, Index problem, const Members& members) {
+    if constexpr (std::is_same_v<In, T>) {
+      if (unit == 1 && lies_in_rows(batch.x, members)) {
+        points.data = &batch.x(sample, problem, members[0]);
+        points.stride = row_stride(batch.x);
+        return;
+      }
+    }
+    copy_.resize(std::size_t(m() * n()));
+    points.data = copy_.data();
+    points.stride = points.by_point ? m() : n();
+    const T inverse = T(1 / unit);
+    T* next = copy_.data();
+    for_entries(m(), n(), points.by_point, [&, x = batch.x](Index j, Index i) {
+      *next++ = inverse * x(sample, problem + j, members[i]);
+    });
+  }
+
+  // Whether the members' entries in a tensor like x form contiguous rows, in the points' layout.
+  template <class Entry>
+  bool lies_in_rows(const View<Entry>& tensor, const Members& members) const {
+    return members.adjacent() && tensor.stride[points.by_point ? 1 : 2] == 1;
+  }
+
+  template <class Entry>
+  Index row_stride(const View<Entry>& tensor) const {
+    return tensor.stride[points.by_point ? 2 : 1];
+  }
+
+  Index m() const { return points.m; }
+  Index n() const { return points.n; }
+
+  // Calls `visit(span)` for blocks of points that fit in the cache, on the team's threads.
+  template <class Visit>
+  void for_blocks(Visit visit) {
+    for_chunk_blocks([&](int, Span span, bool) { visit(span); });
+  }
+
+  // Forms `count` sums over the points in one read of memory. `add(k, span, sum)` writes a
+  // block's part of the kth to `sum`, an array over channels, and returns its tally.
+  template <class Add>
+  void sweep(int count, T* const* sums, Tally<T>* tallies, Add add) {
+    const Index width = padded<T>(m());
+    const auto slot = [&](Index chunk, int k) {
+      return chunk == 0 && k < count ? sums[k] : &partial_[(chunk * (MOST_SUMS + 1) + k) * width];
+    };
+    for_chunk_blocks([&](int chunk, Span span, bool first) {
+      for (int k = 0; k < count; ++k) {
+        T* part = slot(chunk, first ? k : MOST_SUMS);
+        const Tally<T> tally = add(k, span, part);
+        if (first) {
+          tallies_[chunk * MOST_SUMS + k] = tally;
+        } else {
+          merge(tallies_[chunk * MOST_SUMS + k], slot(chunk, k), tally, part);
+        }
+      }
+    });
+    for (int k = 0; k < count; ++k) {
+      tallies[k] = tallies_[k];
+      for (Index chunk = 1; chunk < chunks_.count(); ++chunk) {
+        merge(tallies[k], sums[k], tallies_[chunk * MOST_SUMS + k], slot(chunk, k));
+      }
+    }
+  }
+
+  // Tallies a block at the squared distances q, and sets its `factors` to
+  // `factor(i, pᵢκ₁ᵢ, κ₂ᵢ / κ₁ᵢ)`.
+  template <class Factor>
+  Tally<T> weigh(Span span, const T* q, Factor factor) {
+    Vec<T> least = load(q + span.begin), total{}, extent{}, bending{};
+    for (Index i = span.begin; i < span.end; i += lanes<T>) least = min(least, load(q + i));
+    const T nearest = smallest(least);
+    const Penalty<T> phi = penalty;
+    for (Index i = span.begin; i < span.end; i += lanes<T>) {
+      const Vec<T> square = load(q + i);
+      const Kappas<T> kappas = phi.kappas(square, nearest);
+      const Vec<T> pull = load(&weights[i]) * kappas.first;
+      total += pull;
+      extent += pull * sqrt(square);
+      bending += pull * (kappas.ratio * square);
+      store(&factors[i], factor(i, pull, kappas.ratio));
+    }
+    return {nearest, sum(total), sum(extent), sum(bending)};
+  }
+
+  // Σ pᵢ term(i), for a function of a vector of points.
+  template <class Term>
+  double weighted_sum(Term term) const {
+    constexpr Index RUN = 1024;  // short enough for rounding not to build up
+    double total = 0;
+    for (Index begin = 0; begin < n(); begin += RUN) {
+      Vec<T> part{};
+      for (Index i = begin, end = std::min(begin + RUN, n()); i < end; i += lanes<T>) {
+        part += load(&weights[i]) * term(i);
+      }
+      total += sum(part);
+    }
+    return total;
+  }
+
+  Points<T> points;
+  Penalty<T> penalty;
+  Scratch<T> weights;  // at most 1
+  Scratch<T> factors;  // of each point, in the sum that is being formed
+  double mass = 0;     // the sum of the weights
+  double unit = 1;     // the length that is 1 here
+
+ private:
+  static constexpr Index BLOCK_ENTRIES = 1 << 14, WORTH_A_POLL = 1 << 18;
+
+  template <class Visit>
+  void for_chunk_blocks(Visit visit) {
+    if ((unpolled_ += m() * n() + 256) > WORTH_A_POLL) {
+      unpolled_ = 0;
+      team_.poll();
+    }
+    team_.for_chunks(chunks_, [&](int chunk, Index begin, Index end) {
+      for (Index at = begin; at < end; at += block_) {
+        visit(chunk, Span{at, std::min(at + block_, end)}, at == begin);
+      }
+    });
+  }
+
+  void merge(Tally<T>& a, T* sum_a, const Tally<T>& b, const T* sum_b) const {
+    const T nearest = std::min(a.nearest, b.nearest);
+    const double f = penalty.fade(a.nearest, nearest), g = penalty.fade(b.nearest, nearest);
+    a = {nearest, f * a.total + g * b.total, f * a.extent + g * b.extent,
+         f * a.bending + g * b.bending};
+    blend(sum_a, f, sum_a, g, sum_b, m());
+  }
+
+  const Team& team_;
+  Chunks chunks_{0, 0};
+  Index block_ = 0, unpolled_ = 0;
+  Scratch<T> copy_, partial_;
+  Scratch<Tally<T>> tallies_;
+};
+
+}  // namespace ddn::pooling
