@@ -25,7 +25,16 @@
 
 #if defined(__x86_64__) || defined(_M_X64)
 #define DDN_X86 1
+#if defined(__GNUC__) && !defined(__clang__)
+// GCC 12 warns of the vectors that its own AVX-512 headers leave undefined on purpose.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
 #include <immintrin.h>
+#pragma GCC diagnostic pop
+#else
+#include <immintrin.h>
+#endif
 #endif
 
 #ifdef __GNUC__
