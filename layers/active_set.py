@@ -57,7 +57,7 @@ def _active_constraints(
 
 
 active_constraints = Operator(
-    "node_active(Tensor u, Tensor slope, Tensor curvature, Tensor normals, Tensor g) -> Tensor[]",
+    "node_active(Tensor u, Tensor slope, Tensor curvature, Tensor normals, Tensor g) -> Tensor",
     _active_constraints,
     lambda u, slope, curvature, normals, g: (u.new_empty(normals.shape[:2], dtype=torch.bool),),
 )

@@ -148,7 +148,7 @@ def _check_finite(y: Tensor) -> tuple[Tensor]:
 
 
 _finite_solution = Operator(
-    "node_solution(Tensor y) -> Tensor[]", _check_finite, lambda y: (y.clone(),)
+    "node_solution(Tensor y) -> Tensor", _check_finite, lambda y: (y.clone(),)
 )
 
 

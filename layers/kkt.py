@@ -63,12 +63,12 @@ def _pseudo_inverse(hessian: Tensor, a: Tensor) -> Tensor:
 
 
 multipliers = Operator(
-    "node_multipliers(Tensor slope, Tensor a) -> Tensor[]",
+    "node_multipliers(Tensor slope, Tensor a) -> Tensor",
     _multipliers,
     lambda slope, a: (a.new_empty(a.shape[:2]),),
 )
 inverse = Operator(
-    "node_inverse(Tensor hessian, Tensor a, Tensor conditions, Tensor u) -> Tensor[]",
+    "node_inverse(Tensor hessian, Tensor a, Tensor conditions, Tensor u) -> Tensor",
     _inverse,
     lambda hessian, a, f, u: (f.new_empty(*f.shape, f.shape[1], dtype=torch.float64),),
 )

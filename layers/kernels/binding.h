@@ -138,11 +138,18 @@ PyMethodDef exported(const char* name) {
 
 }  // namespace ddn
 
-// Defines the module, given `ddn::exported<kernel>("name")` for each kernel. The build sets DDN_INIT.
-#define DDN_MODULE(...)                                                                  \
-  PyMODINIT_FUNC DDN_INIT() {                                                            \
-    static PyMethodDef methods[] = {__VA_ARGS__, {nullptr, nullptr, 0, nullptr}};        \
-    static PyModuleDef module = {PyModuleDef_HEAD_INIT, "kernels", nullptr, 0, methods,  \
-                                 nullptr, nullptr, nullptr, nullptr};                    \
-    return PyModule_Create(&module);                                                     \
+// Defines the module, given `ddn::exported<kernel>("name")` for each kernel. DDN_INIT is a flag.
+#define DDN_MODULE(...)                                                           \
+  PyMODINIT_FUNC DDN_INIT() {                                                     \
+    static PyMethodDef methods[] = {__VA_ARGS__, {nullptr, nullptr, 0, nullptr}}; \
+    static PyModuleDef module = {PyModuleDef_HEAD_INIT,                           \
+                                 "kernels",                                       \
+                                 nullptr,                                         \
+                                 0,                                               \
+                                 methods,                                         \
+                                 nullptr,                                         \
+                                 nullptr,                                         \
+                                 nullptr,                                         \
+                                 nullptr};                                        \
+    return PyModule_Create(&module);                                              \
   }

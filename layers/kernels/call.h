@@ -65,7 +65,7 @@ class Working {
  private:
   static inline thread_local Call* current_ = nullptr;
   Call* previous_;
-  [[maybe_unused]] FlushDenormals flush_;
+  [[maybe_unused]] FlushDenormals<true> flush_;
 };
 
 }  // namespace ddn

@@ -11,6 +11,9 @@
 
 namespace ddn {
 
+// A new thread inherits its maker's mode for good, and torch will use it after us.
+using NewThreads = FlushDenormals<false>;
+
 // Runs `task()` once on each of `threads` threads, and rethrows the first failure.
 template <class Task>
 void on_threads(int threads, Task task) {
@@ -19,6 +22,7 @@ void on_threads(int threads, Task task) {
   std::exception_ptr failure;
   std::atomic<bool> failed{false};
   std::atomic<int> busy{0};
+  [[maybe_unused]] const NewThreads new_threads;
 #ifdef _OPENMP
 #pragma omp parallel num_threads(threads)
 #endif
@@ -71,6 +75,7 @@ class Team {
       return;
     }
     std::atomic<bool> failed{false};
+    [[maybe_unused]] const NewThreads new_threads;
 #ifdef _OPENMP
 #pragma omp parallel for schedule(static) num_threads(threads_)
 #endif

@@ -40,9 +40,11 @@
 #ifdef __GNUC__
 #define DDN_INLINE inline __attribute__((always_inline))
 #define DDN_INLINE_LAMBDA __attribute__((always_inline))
+#define DDN_UNROLL _Pragma("GCC unroll 16")
 #else
 #define DDN_INLINE __forceinline
 #define DDN_INLINE_LAMBDA
+#define DDN_UNROLL
 #endif
 
 namespace ddn {
@@ -223,9 +225,9 @@ DDN_INLINE bool any(M mask) {
 }
 
 // The position of the lowest bit of `set`, which is not zero.
-DDN_INLINE int lowest_bit(unsigned set) {
+DDN_INLINE int lowest_bit(std::uint64_t set) {
 #ifdef __GNUC__
-  return __builtin_ctz(set);
+  return __builtin_ctzll(set);
 #else
   int position = 0;
   while (!(set >> position & 1)) ++position;
@@ -332,11 +334,13 @@ DDN_INLINE V sqrt(V v) {
   }
 }
 
-// While it lives, this thread treats denormal numbers as zero. On x86 they are many times slower.
+// While it lives, this thread treats denormal numbers as zero, or not. On x86 they are many times
+// slower.
+template <bool flush>
 class FlushDenormals {
 #ifdef DDN_X86
  public:
-  FlushDenormals() { _mm_setcsr(saved_ | 0x8040); }
+  FlushDenormals() { _mm_setcsr(flush ? saved_ | 0x8040u : saved_ & ~0x8040u); }
   ~FlushDenormals() { _mm_setcsr(saved_); }
 
  private:
