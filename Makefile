@@ -1,22 +1,46 @@
 PYTHON ?= python3
-BIN := .venv/bin
+BIN := $(CURDIR)/.venv/bin
+MODULES := $(wildcard layers/kernels/*/module.cpp)
+KERNELS := $(MODULES) $(wildcard layers/kernels/*.h layers/kernels/*/*.h)
+# The builds that `lint` compiles: the portable ones, and on x86 the wider vectors too.
+TARGETS := -DDDN_SCALAR -UDDN_SCALAR $(if $(filter x86_64,$(shell uname -m)),-march=haswell -march=skylake-avx512)
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: setup train test lint
+.PHONY: setup train test lint sanitize
 
-setup: .venv/installed
+setup: .venv/built
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --editable ".[test,bench]"
+	"$(BIN)/pip" install --editable ".[test,bench]"
+	touch $@ .venv/built
+
+.venv/built: setup.py $(KERNELS) | .venv/installed
+	"$(BIN)/python" setup.py --quiet build_ext --inplace
 	touch $@
 
 train: setup
-	$(BIN)/python train.py $(ARGS)
+	"$(BIN)/python" train.py $(ARGS)
 
 test: setup
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	"$(BIN)/pytest" --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: setup
-	$(BIN)/ruff check
-	$(BIN)/ruff format --check
-	$(BIN)/mypy --strict -p ddn_apps
+	"$(BIN)/ruff" check
+	"$(BIN)/ruff" format --check
+	"$(BIN)/mypy" --strict -p ddn_apps
+	"$(BIN)/clang-format" --dry-run --Werror $(KERNELS)
+	printf '%s\n' $(TARGETS) | xargs -P 2 -n 1 $(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Werror \
+		-isystem "$$("$(BIN)/python" -c "import sysconfig; print(sysconfig.get_path('include'))")" \
+		-DDDN_INIT=PyInit_lint $(MODULES)
+
+# The kernels' tests under AddressSanitizer and UBSan, in a copy. It needs GCC on Linux.
+sanitize: setup
+	rm -rf build/sanitize && mkdir -p build/sanitize
+	cp -a setup.py pyproject.toml README.md ddn_apps configs data layers tests build/sanitize
+	cd build/sanitize && rm -f layers/kernels/*.so && \
+		CPPFLAGS="$(SANITIZERS)" "$(BIN)/python" setup.py --quiet build_ext --inplace && \
+		export ASAN_OPTIONS=detect_leaks=0 && \
+		export LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" && \
+		"$(BIN)/python" -c "from ddn_apps.layers import kernels; assert kernels.instruction_sets()" && \
+		"$(BIN)/pytest" --capture=sys tests/layers/*/test_kernels.py $(ARGS)
