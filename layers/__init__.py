@@ -7,8 +7,10 @@ from ddn_apps.layers.transport import (
     OptimalTransport,
     PartialAssignment,
     TransportSolution,
+    UnbalancedTransport,
     optimal_transport,
     partial_assignment,
+    unbalanced_transport,
 )
 
 __all__ = [
@@ -20,7 +22,9 @@ __all__ = [
     "PoolSolution",
     "RobustVectorPool",
     "TransportSolution",
+    "UnbalancedTransport",
     "optimal_transport",
     "partial_assignment",
     "robust_pool",
+    "unbalanced_transport",
 ]

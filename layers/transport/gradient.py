@@ -1,126 +1,108 @@
-"""The backward pass, from the optimality conditions.
+"""The backward pass in PyTorch. The methods differ only in how they solve `formula.py`'s system."""
 
-With incoming gradients V for the plan and U for its logarithm, set G = V ⊙ P + U and solve
-
-    [ diag(P1)   P         ] [λ]   [ G1  ]
-    [ Pᵀ         diag(Pᵀ1) ] [μ] = [ Gᵀ1 ].
-
-With W = G − P ⊙ (λᵢ + μⱼ), the gradients are −γW for the cost, −⟨W, M⟩ for γ, and λ and μ for
-the marginals. The methods differ only in how they solve the system.
-"""
-
-from collections.abc import Callable
-from functools import partial
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.transport import schur
-from ddn_apps.layers.transport.laplacian import row_shares_, zero_row_sums_
-from ddn_apps.layers.transport.problem import FLUSH, LOG2_E, SMALL, gibbs_kernel, reciprocal
+from ddn_apps.layers.linalg import conjugate_gradients
+from ddn_apps.layers.transport import formula
+from ddn_apps.layers.transport.formula import Adjoint
+from ddn_apps.layers.transport.laplacian import RIDGE, is_well_linked, solve_definite
+from ddn_apps.layers.transport.problem import MILD, UNJUDGED, gibbs_kernel, log_plan, reciprocal
+from ddn_apps.layers.transport.sinkhorn import LARGEST_POTENTIAL, LEAST_MASS, SMALL
 
+CG_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
 LEAK_TOLERANCE = 1e-3  # the share of a direct solve's right-hand side that it may leave unmet
 
 
 class System(NamedTuple):
-    """The plan, as `exp(aᵢ + bⱼ − γMᵢⱼ)`, and the incoming gradients `(b, m, n)`, if any."""
+    """A plan, its softness `sigma (b, 2)`, and the incoming gradient for it or its `logarithm`."""
 
     cost: Tensor
     gamma: Tensor
-    a: Tensor
-    b: Tensor
-    v: Tensor | None
-    u: Tensor | None
+    sigma: Tensor | None
+    potentials: Tensor
+    incoming: Tensor
+    logarithm: bool
 
-    def select(self, samples: Tensor | slice) -> "System":
-        cost, gamma, a, b, v, u = (None if field is None else field[samples] for field in self)
-        return System(cost, gamma, a, b, v, u)  # type: ignore[arg-type]
+    def select(self, samples: Tensor) -> "System":
+        return System._make(x[samples] if isinstance(x, Tensor) else x for x in self)
 
-    def transpose(self) -> "System":
-        v, u = (None if field is None else field.mT for field in (self.v, self.u))
-        return System(self.cost.mT, self.gamma, self.b, self.a, v, u)
-
-    def without_forbidden(self) -> "System":
-        """Drop the gradients of entries that are constant: forbidden pairs and padding."""
-        if self.cost.amax() < torch.inf:
-            return self
-        forbidden = self.cost == torch.inf
-        v, u = (None if g is None else g.masked_fill(forbidden, 0.0) for g in (self.v, self.u))
-        return self._replace(v=v, u=u)
-
-    def weighted(self, plan: Tensor, out: Tensor | None = None) -> Tensor:
-        """G = V ⊙ P + U."""
-        g = torch.empty_like(plan) if out is None else out
-        if self.v is None:
-            assert self.u is not None
-            return g.copy_(self.u)
-        torch.mul(plan, self.v, out=g)
-        return g if self.u is None else g.add_(self.u)
+    def weighted(self, plan: Tensor, barred: Tensor) -> Tensor:
+        """G. It is zero where the plan is constant: in the padding and at forbidden pairs."""
+        g = self.incoming.to(plan.dtype).masked_fill(barred, 0.0)
+        return g if self.logarithm else g.mul_(plan)
 
 
-class Multipliers(NamedTuple):
-    """λ `(b, 1, m)` and μ `(b, 1, n)` in float64, and whether the system was `solved (b,)`."""
-
-    rows: Tensor
-    columns: Tensor
-    solved: Tensor
-
-
-def adjoint(system: System, mild: Tensor, backward: str, out: Tensor) -> Multipliers:
-    """Write W to `out`. The block method takes the samples that the chosen one cannot solve."""
-    if backward == "approx":
-        return _approximate(system, out)
-    _, m, n = out.shape
-    if m < n:
-        columns, rows, solved = adjoint(system.transpose(), mild, backward, out.mT)
-        return Multipliers(rows, columns, solved)
-
-    if backward == "auto":
-        backward = "block" if n <= SMALL else "cg"
-    if backward == "full":
-        result = _careful(system, out, schur.by_full_inverse)
+def adjoint(system: System, kind: Tensor, backward: str) -> tuple[Adjoint, Tensor | None]:
+    """Solve by the method called `backward`. Also say which samples were solved, unless all."""
+    if backward in ("approx", "full"):
+        logarithm = log_plan(system.cost, system.gamma, system.potentials)
+        plan = logarithm.exp()
+        g = system.weighted(plan, logarithm == -math.inf)
+        if backward == "approx":  # the paper's approximation ignores the constraints
+            return Adjoint(g, torch.zeros_like(g[:, :, 0]), torch.zeros_like(g[:, 0])), None
+        found, solved = _by_full_inverse(plan, g, system.sigma)
     else:
-        quick = partial(_quick, solve=schur.by_cg if backward == "cg" else schur.by_cholesky)
-        unsolved = Multipliers(torch.empty_like(system.a), torch.empty_like(system.b), mild & False)
-        result = _apply(quick, mild, system, out, unsolved)
-    return _apply(partial(_careful, solve=schur.by_laplacian), ~result.solved, system, out, result)
+        kinds = set(kind.tolist())
+        if not kinds & {MILD, UNJUDGED}:
+            return careful(system)
+        found, solved = _quick(system, None if kinds == {MILD} else kind, backward)
+    samples = (~solved).nonzero()[:, 0]
+    if len(samples) == 0:
+        return found, None
+    better, solved[samples] = careful(system.select(samples))
+    for field, part in zip(found, better, strict=True):
+        field[samples] = part.to(field.dtype)
+    return found, solved
 
 
-def _apply(
-    method: Callable[[System, Tensor], Multipliers],
-    chosen: Tensor,
-    system: System,
-    out: Tensor,
-    result: Multipliers,
-) -> Multipliers:
-    """Run `method` on the `chosen (b,)` samples, and keep `result` for the others."""
-    count = int(chosen.count_nonzero())
-    if count == len(chosen):
-        return method(system, out)
-    if count:
-        w = out[chosen]
-        for field, part in zip((*result, out), (*method(system.select(chosen), w), w), strict=True):
-            field[chosen] = part
-    return result
+def careful(system: System) -> tuple[Adjoint, Tensor]:
+    """For any plan: the plain form, in float64, and whether it met the constraints `(b,)`."""
+    logarithm = log_plan(system.cost, system.gamma, system.potentials)
+    plan = logarithm.exp()
+    g = system.weighted(plan, logarithm == -math.inf)
+    found = formula.adjoint(logarithm, g, system.sigma, None)
+    return found, _is_balanced(found, plan, g, system.sigma)
 
 
-def _approximate(system: System, out: Tensor) -> Multipliers:
-    """The paper's approximation ignores the constraints: W = G."""
-    cost, gamma, a, b, _, _ = system
-    system.weighted(gibbs_kernel(cost.double(), gamma, a, b), out)
-    solved = torch.ones(len(out), dtype=torch.bool, device=out.device)
-    return Multipliers(torch.zeros_like(a), torch.zeros_like(b), solved)
+def _is_balanced(found: Adjoint, plan: Tensor, g: Tensor, sigma: Tensor | None) -> Tensor:
+    leaks = [found.w.sum(2), found.w.sum(1)]
+    if sigma is not None:
+        leaks[0] -= sigma[:, :1] * plan.sum(2) * found.lam
+        leaks[1] -= sigma[:, 1:] * plan.sum(1) * found.mu
+    return ~(torch.cat(leaks, 1).abs().amax(1) > LEAK_TOLERANCE * g.abs().amax((1, 2)))
 
 
-def _quick(system: System, out: Tensor, solve: Callable[..., tuple[Tensor, Tensor]]) -> Multipliers:
-    """For mild plans, in the precision of the cost."""
-    plan = gibbs_kernel(system.cost, system.gamma, system.a, system.b)
-    g = system.weighted(plan, out)
-    ones = torch.ones_like(system.a, dtype=plan.dtype)
-    g_rows, g_columns = g.sum(2).unsqueeze(1), torch.bmm(ones, g)
-    per_row, columns = reciprocal(plan.sum(2).unsqueeze(1)), torch.bmm(ones, plan)
-    per_column = reciprocal(columns)
+def _quick(system: System, kind: Tensor | None, backward: str) -> tuple[Adjoint, Tensor]:
+    """For mild plans, in the precision of the cost. Without a `kind`, all are mild."""
+    cost, gamma, sigma, potentials, _, _ = system
+    _, m, n = cost.shape
+    if m < n:
+        sigma = None if sigma is None else sigma.flip(1)
+        turned = cost.mT, gamma, sigma, potentials.roll(n, 1), system.incoming.mT, system.logarithm
+        (w, mu, lam), solved = _quick(System(*turned), kind, backward)
+        return Adjoint(w.mT, lam, mu), solved
+
+    a, b = potentials[:, None].split([m, n], 2)
+    barred = (cost == math.inf) | (a.mT == -math.inf) | (b == -math.inf)
+    plan = gibbs_kernel(cost, gamma[:, None, None], a, b).masked_fill_(barred, 0.0)
+    g = system.weighted(plan, barred)
+    g_rows, g_columns = g.sum(2).unsqueeze(1), g.sum(1, keepdim=True)
+    rows, columns = plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True)
+    mild = None
+    if kind is not None:
+        in_range = (potentials.abs() < LARGEST_POTENTIAL) & (
+            torch.cat([rows, columns], 2)[:, 0] > LEAST_MASS
+        )
+        moderate = (in_range | (potentials == -math.inf)).all(1)
+        mild = (kind == MILD) | (kind == UNJUDGED) & moderate & is_well_linked(plan, rows, columns)
+    if sigma is not None:
+        stretch = (1 + sigma[:, None]).to(plan.dtype)
+        rows, columns = rows * stretch[..., :1], columns * stretch[..., 1:]
+    per_row, per_column = reciprocal(rows), reciprocal(columns)
 
     def fit_rows(mu: Tensor) -> Tensor:
         return (g_rows - torch.bmm(mu, plan.mT)).mul_(per_row)
@@ -131,33 +113,63 @@ def _quick(system: System, out: Tensor, solve: Callable[..., tuple[Tensor, Tenso
     # A sweep before and after the solve fits the light columns, which its norm misjudges.
     mu = fit_columns(g_rows * per_row)
     rhs = (fit_columns(fit_rows(mu)) - mu).mul_(columns)
-    rhs -= columns * rhs.sum(2, keepdim=True)  # rounding error along the null vector
+    # A constant μ is an eigenvector, and a null one if the problem is balanced: set it apart.
+    total = columns.sum(2, keepdim=True)
+    excess = rhs.sum(2, keepdim=True) * reciprocal(total)
     scale = per_column.sqrt()
-    x, solved = solve(plan, per_row, scale, rhs * scale)
-    lam = fit_rows(mu.addcmul_(x, scale))
+    solve = _by_cg if backward == "cg" or (backward == "auto" and n > SMALL) else _by_cholesky
+    rhs = rhs.addcmul_(columns, excess, value=-1).mul_(scale)
+    x, solved = solve(plan, per_row, scale, rhs if mild is None else rhs * mild[:, None, None])
+    mu.addcmul_(x, scale)
+    if sigma is not None:
+        kappas = (sigma / (1 + sigma))[:, None].to(mu.dtype).split(1, 2)
+        gap = kappas[0] + kappas[1] - kappas[0] * kappas[1]
+        wanted = kappas[0] * (1 - kappas[1]) * g_rows.sum(2, keepdim=True) * stretch[..., 1:] / gap
+        mu += ((wanted - (mu * columns).sum(2, keepdim=True)) / total).nan_to_num_(0.0, 0.0, 0.0)
+    lam = fit_rows(mu)
     mu = fit_columns(lam)
     g.addcmul_(plan, lam.mT, value=-1).addcmul_(plan, mu, value=-1)
-    return Multipliers(lam.double(), mu.double(), solved)
+    return Adjoint(
+        g, lam[:, 0].double(), mu[:, 0].double()
+    ), solved if mild is None else solved & mild
 
 
-def _careful(
-    system: System, out: Tensor, solve: Callable[[Tensor, Tensor, Tensor], Tensor]
-) -> Multipliers:
-    """For any plan, in float64: eliminate the rows, let `solve` find μ, and substitute back."""
-    cost, gamma, a, b, _, _ = system
-    exponent = torch.addcmul(a.mT, cost, gamma, value=-1).add_(b).mul_(LOG2_E)
-    shares, heaviest, largest, total = row_shares_(exponent)
-    # Keep every allowed pair as a link, so that a gradient can flow through one that underflows.
-    shares.add_(exponent > -torch.inf, alpha=FLUSH[torch.float64])
-    rows = largest.exp2_().mul_(total)
-    plan = shares * rows
+def _by_cg(plan: Tensor, per_row: Tensor, scale: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    """Matrix-free: two products with the plan a step."""
+    transposed = plan.mT
 
-    g = system.weighted(plan)
-    g_rows = g.sum(2, keepdim=True)
-    w = zero_row_sums_(g.addcmul_(shares, g_rows, value=-1), heaviest)
-    size = torch.linalg.vector_norm(w, dim=(1, 2))
-    mu = solve(plan, shares, w.sum(1, keepdim=True))
-    mean_mu = torch.bmm(mu, shares.mT).mT
-    out.copy_(zero_row_sums_(w.addcmul_(plan, torch.sub(mean_mu, mu, out=shares)), heaviest))
-    leaks = torch.linalg.vector_norm(w.sum(1), dim=1) > LEAK_TOLERANCE * size
-    return Multipliers((g_rows * reciprocal(rows) - mean_mu).mT, mu, ~leaks)
+    def schur(x: Tensor) -> Tensor:
+        x = x.unsqueeze(1)
+        back = torch.bmm(torch.bmm(x * scale, transposed).mul_(per_row), plan)
+        return torch.addcmul(x, back, scale, value=-1).squeeze(1)
+
+    tol, max_iter = CG_TOLERANCE[plan.dtype], plan.shape[2] + 20
+    x, solved = conjugate_gradients(schur, rhs[:, 0], tol=tol, max_iter=max_iter)
+    return x.unsqueeze(1), solved
+
+
+def _by_cholesky(
+    plan: Tensor, per_row: Tensor, scale: Tensor, rhs: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The paper's block inverse, as one factorisation and one solve."""
+    scaled = (plan * per_row.sqrt().mT).mul_(scale)
+    constant = torch.nn.functional.normalize(reciprocal(scale), dim=2)  # makes the matrix definite
+    schur = (constant.mT * constant).baddbmm_(scaled.mT, scaled, alpha=-1)
+    schur.diagonal(dim1=1, dim2=2).add_(1.0)
+    return solve_definite(schur, rhs)
+
+
+def _by_full_inverse(plan: Tensor, g: Tensor, sigma: Tensor | None) -> tuple[Adjoint, Tensor]:
+    """The paper's baseline: invert the whole matrix, of side m + n."""
+    _, m, n = plan.shape
+    sigma = plan.new_zeros(len(plan), 2) if sigma is None else sigma
+    sums = torch.cat([plan.sum(2) * (1 + sigma[:, :1]), plan.sum(1) * (1 + sigma[:, 1:])], 1)
+    # With two constraints, one is redundant. Tying a multiplier to zero drops it.
+    sums.scatter_add_(1, sums.argmax(1, keepdim=True), (sigma.sum(1, keepdim=True) == 0).double())
+    matrix = torch.diag_embed(sums.masked_fill(sums == 0, 1.0) * (1 + RIDGE))
+    matrix[:, :m, m:], matrix[:, m:, :m] = plan, plan.mT
+    inverse, failure = torch.linalg.inv_ex(matrix)
+    lam, mu = torch.bmm(torch.cat([g.sum(2), g.sum(1)], 1)[:, None], inverse)[:, 0].split([m, n], 1)
+    found = Adjoint(g - plan * (lam[..., None] + mu[:, None]), lam, mu)
+    # Near a permutation, the inverse is too large for its rounding error to be small.
+    return found, (failure == 0) & (inverse.abs().amax((1, 2)) * sums.amax(1) < 1e8)

@@ -1,51 +1,27 @@
 """The Schur complement diag(Pᵀ1) − Pᵀ diag(P1)⁻¹ P: Newton's matrix, and the backward pass's.
 
 It is the Laplacian of a graph on the columns, in which two columns are linked by the mass of the
-rows that they share. Near a permutation those links are tiny.
+rows that they share. Near a permutation those links are tiny. So its diagonal is built up from
+their sums, and never taken as a difference of nearly equal masses.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.transport.problem import FLUSH, reciprocal
+from ddn_apps.layers.transport.problem import reciprocal
 
-# A link weaker than this share of its neighbours is lost in float64 rounding.
-RIDGE = 1e-13
+# A link is lost in float64 rounding below this share of its neighbours, or below TINY.
+RIDGE, TINY = 1e-13, 1e-150
 
 # A column is well linked if it gets this share of what the plan rcᵀ would send it.
 STRONG_LINK = 1e-2
 
 
-class RowShares(NamedTuple):
-    """A matrix as `shares (b, m, n)`, whose rows sum to one, times `total · 2^largest (b, m, 1)`.
-
-    `heaviest (b, m, 1)` is the column of each row's largest entry.
-    """
-
-    shares: Tensor
-    heaviest: Tensor
-    largest: Tensor
-    total: Tensor
-
-
-def row_shares_(exponent: Tensor) -> RowShares:
-    """Normalise the rows of 2^exponent, whose maxima are taken out of `exponent` in place."""
-    largest, heaviest = exponent.max(2, keepdim=True)
-    exponent -= largest.nan_to_num(neginf=0.0)
-    shares = torch.threshold_(exponent.exp2(), FLUSH[exponent.dtype], 0.0)
-    total = shares.sum(2, keepdim=True)
-    return RowShares(shares.mul_(reciprocal(total)), heaviest, largest, total)
-
-
-def zero_row_sums_(matrix: Tensor, heaviest: Tensor) -> Tensor:
-    """Replace each row's heaviest entry by minus the sum of the others.
-
-    Where the row should sum to zero, that entry is otherwise all rounding error.
-    """
-    matrix.scatter_(2, heaviest, 0.0)
-    return matrix.scatter_(2, heaviest, matrix.sum(2, keepdim=True).neg_())
+def with_row_sums(matrix: Tensor, heaviest: Tensor, sums: Tensor | float) -> Tensor:
+    """Set each row's `heaviest` entry, otherwise all rounding error, from the row's known sum."""
+    is_heaviest = heaviest == torch.arange(matrix.shape[2], device=matrix.device)
+    others = matrix.masked_fill(is_heaviest, 0.0)
+    return torch.where(is_heaviest, sums - others.sum(2, keepdim=True), others)
 
 
 def column_links(plan: Tensor, shares: Tensor) -> Tensor:
@@ -56,29 +32,24 @@ def column_links(plan: Tensor, shares: Tensor) -> Tensor:
 
 
 def solve_laplacian_(links: Tensor, diagonal: Tensor, rhs: Tensor) -> Tensor:
-    """Solve (diag(diagonal) − links) x = rhs for `x (b, 1, n)`, overwriting `links`.
-
-    A diagonal built up from the links' sums, not as a difference of nearly equal masses, keeps
-    the matrix diagonally dominant, so that the factorisation cannot fail.
-    """
+    """Solve (diag(diagonal) − links) x = rhs for `x (b, k, n)`, overwriting `links`."""
     matrix = links.neg_()
-    matrix.diagonal(dim1=1, dim2=2).copy_(diagonal.masked_fill(diagonal == 0, 1.0).squeeze(1))
+    matrix.diagonal(dim1=1, dim2=2).copy_(diagonal.squeeze(1))
     return solve_definite(matrix, rhs)[0]
 
 
 def solve_definite(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve by Cholesky for `x (b, 1, n)`, and say `(b,)` whether the factorisation succeeded."""
-    lower, failure = torch.linalg.cholesky_ex(matrix.mT)
-    half = torch.linalg.solve_triangular(lower, rhs.mT, upper=False)
-    return torch.linalg.solve_triangular(lower.mT, half, upper=True).mT, failure == 0
+    """Solve by Cholesky for `x (b, k, n)`, and say `(b,)` whether the factorisation succeeded."""
+    lower, failure = torch.linalg.cholesky_ex(matrix)
+    return torch.cholesky_solve(rhs.mT, lower).mT, failure == 0
 
 
-def well_linked(plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+def is_well_linked(plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """Whether strong links join all the columns `(b,)`, given the plan's row and column sums.
 
     Where they do not, the marginals can be met while the potentials are still far off.
     """
-    per_row, threshold = reciprocal(rows), STRONG_LINK * columns
+    per_row, threshold = reciprocal(rows), STRONG_LINK * columns / columns.sum(2, keepdim=True)
     reached = torch.zeros_like(columns).scatter_(2, columns.argmax(2, keepdim=True), 1.0)
     count = len(plan)
     while count < reached.numel():
@@ -89,3 +60,17 @@ def well_linked(plan: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
         if count == before:
             break
     return reached.all(2).squeeze(1)
+
+
+def is_loose(plan: Tensor, shares: Tensor, allowed: Tensor, ground: Tensor | float) -> Tensor:
+    """Whether an `allowed` pair joins columns that are tied by little more than rounding `(b,)`.
+
+    Rounding is made to pull each column its own way. Linked columns must then move together.
+    """
+    links = column_links(plan, shares)
+    leak = links.sum(1, keepdim=True).mul_(RIDGE).add_(TINY)
+    places = torch.arange(plan.shape[2], device=plan.device, dtype=plan.dtype)
+    pulls = torch.stack([places / len(places), places.square().sin()])
+    moves = solve_laplacian_(links, links.sum(1, keepdim=True) + leak + ground, leak * pulls)
+    apart = (moves[:, :, None] - torch.bmm(moves, shares.mT)[..., None]).abs_().amax(1) > 5e-3
+    return (apart & allowed).any((1, 2))

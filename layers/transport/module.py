@@ -2,16 +2,15 @@
 
 import math
 from numbers import Real
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ddn_apps.layers.base import SolverLayer
 from ddn_apps.layers.checks import check_positive, describe
-from ddn_apps.layers.eager import never_compiled
-from ddn_apps.layers.transport.arguments import check_options
-from ddn_apps.layers.transport.functional import optimal_transport, partial_assignment
+from ddn_apps.layers.transport import arguments
+from ddn_apps.layers.transport.functional import transport
+from ddn_apps.layers.transport.problem import Arguments
 from ddn_apps.layers.transport.solution import TransportSolution
 
 
@@ -29,7 +28,7 @@ class _TransportLayer(SolverLayer):
         max_iter: int | None = None,
     ) -> None:
         check_positive("gamma", gamma)
-        check_options(backward, tol, max_iter)
+        arguments.check_options(backward, tol, max_iter)
         super().__init__(backward, tol, max_iter)
         self.log = log
         self._fixed_gamma = float(gamma)
@@ -52,30 +51,78 @@ class _TransportLayer(SolverLayer):
         with torch.no_grad():
             return f"gamma={float(self.gamma):g}, log={self.log}, backward={self.backward!r}"
 
-    def _options(self) -> dict[str, Any]:
-        names = ("gamma", "backward", "tol", "max_iter")
-        return {name: getattr(self, name) for name in names}
-
-    def _record(self, solution: TransportSolution) -> TransportSolution:
-        self.last_converged, self.last_iterations = solution.converged, solution.iterations
+    def _solve(
+        self, cost: Tensor, given: Arguments, start: TransportSolution | None, log: bool = False
+    ) -> TransportSolution:
+        solution = transport(cost, given, self.backward, self.tol, self.max_iter, start, log)
+        self._remember(solution.converged, solution.iterations)
         return solution
-
-    def _output(self, solution: TransportSolution) -> Tensor:
-        return solution.log_plan if self.log else solution.plan
 
 
 class OptimalTransport(_TransportLayer):
     """`optimal_transport` as a module. It returns the plan or, with `log=True`, its logarithm."""
 
     def solve(
-        self, cost: Tensor, r: Tensor | None = None, c: Tensor | None = None
+        self,
+        cost: Tensor,
+        r: Tensor | None = None,
+        c: Tensor | None = None,
+        *,
+        start: TransportSolution | None = None,
     ) -> TransportSolution:
         """The whole solution, where `forward` gives one tensor."""
-        return self._record(optimal_transport(cost, r, c, **self._options()))
+        return self._solve(cost, arguments.with_masses(cost, r, c, self.gamma), start)
 
-    @never_compiled
     def forward(self, cost: Tensor, r: Tensor | None = None, c: Tensor | None = None) -> Tensor:
-        return self._output(self.solve(cost, r, c))
+        return self._solve(cost, arguments.with_masses(cost, r, c, self.gamma), None, self.log).plan
+
+
+class UnbalancedTransport(_TransportLayer):
+    """`unbalanced_transport` as a module. It returns the plan or, with `log=True`, its logarithm.
+
+    `rho` is a number, a tensor or a pair. An `nn.Parameter` is learned, and must stay positive.
+    """
+
+    def __init__(
+        self,
+        rho: float | Tensor | tuple[float | Tensor, float | Tensor],
+        gamma: float = 1.0,
+        *,
+        learn_gamma: bool = False,
+        log: bool = False,
+        backward: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        super().__init__(
+            gamma, learn_gamma=learn_gamma, log=log, backward=backward, tol=tol, max_iter=max_iter
+        )
+        pair = arguments.rho_pair(rho)
+        has_parameter = isinstance(rho, tuple | list) and any(
+            isinstance(x, nn.Parameter) for x in pair
+        )
+        self.rho = nn.ParameterList(pair) if has_parameter else rho
+
+    def extra_repr(self) -> str:
+        return f"rho={self.rho}, {super().extra_repr()}"
+
+    def solve(
+        self,
+        cost: Tensor,
+        r: Tensor | None = None,
+        c: Tensor | None = None,
+        *,
+        start: TransportSolution | None = None,
+    ) -> TransportSolution:
+        """The whole solution, where `forward` gives one tensor."""
+        return self._solve(cost, self._arguments(cost, r, c), start)
+
+    def forward(self, cost: Tensor, r: Tensor | None = None, c: Tensor | None = None) -> Tensor:
+        return self._solve(cost, self._arguments(cost, r, c), None, self.log).plan
+
+    def _arguments(self, cost: Tensor, r: Tensor | None, c: Tensor | None) -> Arguments:
+        rho = (self.rho[0], self.rho[1]) if isinstance(self.rho, nn.ParameterList) else self.rho
+        return arguments.with_masses(cost, r, c, self.gamma, rho)
 
 
 class PartialAssignment(_TransportLayer):
@@ -107,16 +154,19 @@ class PartialAssignment(_TransportLayer):
             self.register_buffer("dustbin", value)
 
     def solve(
-        self, cost: Tensor, row_mask: Tensor | None = None, col_mask: Tensor | None = None
+        self,
+        cost: Tensor,
+        row_mask: Tensor | None = None,
+        col_mask: Tensor | None = None,
+        *,
+        start: TransportSolution | None = None,
     ) -> TransportSolution:
         """The whole solution, where `forward` gives one tensor."""
-        solution = partial_assignment(
-            cost, self.dustbin, row_mask=row_mask, col_mask=col_mask, **self._options()
-        )
-        return self._record(solution)
+        given = arguments.with_dustbins(cost, self.dustbin, row_mask, col_mask, self.gamma)
+        return self._solve(cost, given, start)
 
-    @never_compiled
     def forward(
         self, cost: Tensor, row_mask: Tensor | None = None, col_mask: Tensor | None = None
     ) -> Tensor:
-        return self._output(self.solve(cost, row_mask, col_mask))
+        given = arguments.with_dustbins(cost, self.dustbin, row_mask, col_mask, self.gamma)
+        return self._solve(cost, given, None, self.log).plan

@@ -1,118 +1,144 @@
-"""The autograd function that joins the solver to the backward pass."""
+"""Solve a batch, and hold what is needed to give each of its results when asked."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.checks import check_entries, warn_unless_converged
-from ddn_apps.layers.first_order import Gradients, first_order_only
-from ddn_apps.layers.precision import upcast
-from ddn_apps.layers.transport.gradient import System, adjoint
-from ddn_apps.layers.transport.newton import FAR_REACH
-from ddn_apps.layers.transport.problem import Problem, groups
-from ddn_apps.layers.transport.solver import solve
+from ddn_apps.layers import kernels
+from ddn_apps.layers.checks import warn_unless_converged
+from ddn_apps.layers.operators import is_eager
+from ddn_apps.layers.precision import autocast_off
+from ddn_apps.layers.transport import compiled, forward, ranges
+from ddn_apps.layers.transport.backward import differentiable
+from ddn_apps.layers.transport.plain import plain_sweeps
+from ddn_apps.layers.transport.problem import UNJUDGED, Arguments, Stopping, masses, pose
+from ddn_apps.layers.transport.value import dual_value
 
-HUGE_OFFSET = 1e10  # a potential that holds a larger γM has too few digits left for the plan
-
-
-def implicit(
-    problem: Problem, backward: str, tol: float, max_iter: int
-) -> tuple[Tensor, Callable[[], Tensor], Tensor, int]:
-    """The plan, a function that gives its logarithm, the error and the iterations."""
-    cost, r, c, gamma = problem
-    options = backward, tol, max_iter
-    plan, link, a, b, error, mild, iterations = _Node.apply(*problem, *options)
-    if not mild.all() and (_has_huge_entry(a, b) or float(error.amax()) > tol > 0):
-        # Such a cost is most likely a masked score, and no shift would keep the others' digits.
-        valid = cost.detach() * gamma >= -FAR_REACH
-        check_entries("cost", cost, valid, f"at least {-FAR_REACH:g} / gamma (+inf forbids a pair)")
-        # Plain sweeps start with the rows, so only those can shift without changing their course.
-        for axis in (2, 1) if tol > 0 else (2,):
-            cost = _without_huge_offsets(cost, gamma, axis)
-    if cost is not problem.cost:
-        plan, link, a, b, error, _, iterations = _Node.apply(cost, r, c, gamma, *options)
-    return plan, _deferred_log_plan(link, cost, gamma, a, b), error, iterations
+MAX_ITER = 10_000  # the solvers notice by themselves when they stall, long before this
+MAX_UNROLLED = 300
+UNROLLED_BYTES = 2**30  # by default, unrolling also stops before it keeps this much
 
 
-def _has_huge_entry(*potentials: Tensor) -> bool:
-    return float(torch.cat(potentials, 2).nan_to_num_(neginf=0.0).abs_().amax()) > HUGE_OFFSET
+class Node(NamedTuple):
+    """A solved batch. `given.cost` is without its `offsets (b, m + n)`, if it had any.
 
-
-def _without_huge_offsets(cost: Tensor, gamma: Tensor, axis: int) -> Tensor:
-    """Shift the rows or columns that a mask has filled with a huge number. The plan is the same."""
-    lowest = cost.detach().amin(axis, keepdim=True).nan_to_num_(posinf=0.0)
-    huge = lowest * gamma > HUGE_OFFSET
-    return upcast(cost) - lowest * huge if huge.any() else cost
-
-
-class _Node(torch.autograd.Function):
-    """Takes the fields of a `Problem`, and keeps only the cost and the potentials for backward.
-
-    The second output stands in for log P: zeros that take no memory, through which its gradient
-    arrives. `_deferred_log_plan` adds the values.
+    After plain sweeps, `swept` is their log P. With no `kind`, autograd followed the sweeps.
     """
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        cost: Tensor,
-        r: Tensor,
-        c: Tensor,
-        gamma: Tensor,
-        backward: str,
-        tol: float,
-        max_iter: int,
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int]:
-        problem = Problem(upcast(cost.detach()), r.detach(), c.detach(), gamma.detach())
-        plan, a, b, error, mild, iterations = solve(problem, tol, max_iter)
-        ctx.backward = backward
-        ctx.save_for_backward(cost, gamma, a, b, mild)
-        ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(a, b, error, mild)
-        return plan, plan.new_zeros(()).expand_as(plan), a, b, error, mild, iterations
+    given: Arguments
+    potentials: Tensor
+    kind: Tensor | None
+    offsets: Tensor | None
+    swept: Tensor | None
+    backward: str
 
-    @staticmethod
-    @first_order_only
-    def backward(
-        ctx: Any, saved: tuple[Tensor, ...], v: Tensor | None, u: Tensor | None, *_: None
-    ) -> Gradients:
-        if v is None and u is None:
-            return (None,) * 7
-        cost, gamma, a, b, mild = saved
-        system = System(upcast(cost), gamma, a, b, v, u)
-        d_cost = system.cost.new_empty(cost.shape)
-        d_r, d_c, d_gamma = torch.empty_like(a), torch.empty_like(b), torch.zeros_like(gamma)
-        solved = torch.empty_like(mild)
-        with torch.inference_mode():
-            for group in groups(cost):
-                part, w = system.select(group).without_forbidden(), d_cost[group]
-                d_r[group], d_c[group], solved[group] = adjoint(part, mild[group], ctx.backward, w)
-                if ctx.needs_input_grad[3]:
-                    weighted_cost = part.cost.nan_to_num(posinf=0.0).mul_(w)
-                    d_gamma[group] = -weighted_cost.sum((1, 2), keepdim=True)
-                w *= -part.gamma.to(w.dtype)
-        advice = "the loss reads log_plan across links too weak for float64; lower gamma"
-        warn_unless_converged("the gradient of optimal transport", solved, advice)
-        return d_cost, d_r, d_c, d_gamma, None, None, None
+    def attach(self, result: Tensor, output: str) -> Tensor:
+        if self.kind is None:
+            return result
+        cost, gamma, rho, r, c, dustbins = self.given
+        if dustbins:  # masks have no gradient, and the plan's own says nothing of them
+            r, c = (r, c) if output == "value" else (None, None)
+        saved = cost, gamma, rho, r, c, self.potentials.detach(), self.kind, dustbins
+        if self.swept is not None and torch.compiler.is_compiling():
+            return differentiable.in_standard_operators(result, *saved, output, self.backward)
+        return differentiable(
+            result.detach() if self.swept is not None else result, *saved, output, self.backward
+        )
+
+    def log_plan(self) -> Tensor:
+        if self.swept is not None:
+            return self.attach(self.swept.clone(), "log_plan")
+        (values,) = forward.render(*self.given[:2], self.potentials, self.kind, True)
+        return self.attach(values, "log_plan")
+
+    def value(self) -> Tensor:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.swept is not None):
+            value = dual_value(self.given, self.potentials)
+        value = self.attach(value, "value")
+        if self.offsets is None:
+            return value
+        return value + (self.offsets * torch.cat(masses(self.given), 1)).sum(1)
 
 
-def _deferred_log_plan(
-    link: Tensor, cost: Tensor, gamma: Tensor, a: Tensor, b: Tensor
-) -> Callable[[], Tensor]:
-    """A function that computes log P from the node's outputs, should anyone ask for it."""
-    gamma, version = gamma.detach().clone(), _version(cost)
+class Verdict(NamedTuple):
+    converged: Tensor
+    error: Tensor
+    iterations: int  # a tensor in a graph
 
-    def log_plan() -> Tensor:
-        if _version(cost) != version:
-            raise RuntimeError("cost was changed in place before log_plan was first read")
+
+def solve(
+    given: Arguments,
+    start: Tensor | None,
+    logarithm: bool,
+    batched: bool,
+    backward: str,
+    tol: float | None,
+    max_iter: int | None,
+) -> tuple[Tensor, Verdict, Node]:
+    """The plan or its `logarithm`, the verdict, and the way to the other results."""
+    cost = given.cost
+    if tol is None:
+        tol = 1e-12 if cost.dtype == torch.float64 else 1e-5
+    found, offsets = None, None
+    if backward != "unrolled" and cost.numel() > 0:
+        if tol > 0:
+            *found, offsets = forward.solve(
+                *given, start, logarithm, batched, tol, max_iter or MAX_ITER
+            )
+        elif max_iter and is_eager(cost) and kernels.serves(cost) and given.rho is None:
+            swept = compiled.solve(given, None, logarithm, Stopping(0, max_iter))
+            found = None if swept.error.isnan().any() else list(swept[:6])
+
+    if found is None:
+        if max_iter is None:
+            affordable = UNROLLED_BYTES // max(2 * cost.numel() * cost.element_size(), 1)
+            max_iter = min(MAX_UNROLLED, max(affordable, 10))
+        with autocast_off(cost.device):
+            log_plan, verdict, node = _by_sweeps(given, batched, backward, Stopping(tol, max_iter))
+        out = (log_plan if logarithm else log_plan.exp()).clone()  # it may be changed in place
+    else:
+        out, potentials, error, converged, kind, iterations = found
+        if offsets is not None:
+            given = given._replace(cost=ranges.without_offsets(cost, offsets))
+        verdict = Verdict(converged, error, iterations if is_eager(cost) else iterations.max())
+        node = Node(given, potentials, kind, offsets, None, backward)
+    return node.attach(out, "log_plan" if logarithm else "plan"), verdict, node
+
+
+def _by_sweeps(
+    given: Arguments, batched: bool, backward: str, stopping: Stopping
+) -> tuple[Tensor, Verdict, Node]:
+    (batch, m, n), (tol, max_iter) = given.cost.shape, stopping
+    can_read = is_eager(given.cost) and (tol > 0 or given.cost.is_cpu)
+    if can_read:
+        ranges.check_values(given, batched)
+    if given.cost.numel() == 0:
+        swept = given.cost * given.gamma.to(given.cost.dtype)[:, None, None]
+        potentials, error = given.gamma.new_full((batch, m + n), -math.inf), swept.new_zeros(batch)
+        return (
+            swept,
+            Verdict(error == 0, error, 0),
+            Node(given, potentials, None, None, swept, backward),
+        )
+
+    unrolled, kind, offsets = backward == "unrolled", None, None
+    if not unrolled:
+        kind = torch.full((batch,), UNJUDGED, dtype=torch.uint8, device=given.cost.device)
+        # Sweeps start with the rows, so only those can shift without changing their course.
         with torch.no_grad():
-            values = torch.addcmul(a.mT, cost, gamma, value=-1).add_(b).to(link.dtype)
-        return link + values
-
-    return log_plan
-
-
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+            rows = ranges.row_offsets(pose(given)).detach()
+        offsets = torch.cat([rows, rows.new_zeros(batch, n)], 1)
+        given = given._replace(cost=given.cost - rows[..., None])
+    # An exported graph has no backward pass of its own, so it differentiates the sweeps.
+    with torch.set_grad_enabled(
+        torch.is_grad_enabled() and (unrolled or torch.compiler.is_exporting())
+    ):
+        swept, potentials, error, sweeps = plain_sweeps(
+            pose(given), tol if can_read else 0, max_iter
+        )
+    verdict = Verdict(error <= tol, error.to(swept.dtype), sweeps)
+    if tol > 0 and can_read:
+        warn_unless_converged("optimal transport", verdict.converged, forward.ADVICE)
+    return swept, verdict, Node(given, potentials, kind, offsets, swept, backward)

@@ -1,69 +1,51 @@
-"""Plain Sinkhorn sweeps, rows first, as in the paper's experiments and fixed-iteration matchers."""
+"""Plain Sinkhorn sweeps, rows first, as in the paper's experiments and fixed-iteration matchers.
+
+They use standard operators alone, and with `tol=0` they read no value.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.transport.problem import Estimate, Problem, marginal_error, row_minima
-from ddn_apps.layers.transport.scaling import ScaledKernel
+from ddn_apps.layers.transport.problem import Problem, least, marginal_error
 
-CHECK_EVERY = 10  # sweeps between two looks at the error of an unrolled solve
-
-
-def fixed_sweeps(problem: Problem, sweeps: int, out: Tensor) -> Estimate:
-    """The plan after exactly `sweeps` sweeps, written to `out`."""
-    kernel = ScaledKernel(problem, out)
-    y = problem.c.log().neg_().nan_to_num_(posinf=0.0).to(out.dtype)  # v = 1
-    estimate, precise = kernel.finish(kernel.sweep(y, sweeps)[:, -1:], sweeps)
-    if precise.all():
-        return estimate
-
-    samples = (~precise).nonzero()[:, 0]
-    sharp = problem.select(samples)
-    if out.dtype == torch.float64:
-        return estimate.patch(samples, _sweeps_on_potentials(sharp, sweeps))
-    cost = sharp.cost.double()
-    wider = fixed_sweeps(sharp._replace(cost=cost), sweeps, torch.empty_like(cost))
-    return estimate.patch(samples, wider._replace(mild=precise[samples]))
+CHECK_EVERY = 10  # sweeps between two looks at the error
 
 
-def _sweeps_on_potentials(problem: Problem, sweeps: int) -> Estimate:
-    """The same sweeps where the scalings could overflow."""
-    cost, r, c, gamma = problem
-    scores = -gamma * cost
-    log_r, log_c = r.log().mT, c.log()
-    a, b = torch.zeros_like(log_r), torch.zeros_like(log_c)
-    for _ in range(sweeps):
-        a = _or_no_mass(log_r - (scores + b).logsumexp(2, keepdim=True))
-        b = _or_no_mass(log_c - (scores + a).logsumexp(1, keepdim=True))
-    plan = (scores + a + b).exp_()
-    error = marginal_error(plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True), r, c)
-    return Estimate(plan, a.mT, b, error, torch.zeros_like(error, dtype=torch.bool), sweeps)
-
-
-def _or_no_mass(potentials: Tensor) -> Tensor:
-    return potentials.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
-
-
-def unrolled_sweeps(problem: Problem, tol: float, max_iter: int) -> tuple[Tensor, Tensor, int]:
-    """Sweep under autograd, which keeps two matrices a sweep. Return log P, error and sweeps."""
-    cost, r, c, gamma = problem
-    # Finite, since a softmax over a padded row of −inf would be NaN.
-    nothing = torch.finfo(cost.dtype).min / 16
-    forbidden = cost == torch.inf
-    log_r, log_c = (
-        mass.masked_fill(mass == 0, 1.0).log().masked_fill(mass == 0, nothing).to(cost.dtype)
-        for mass in (r.mT, c)
-    )
-    reduced = (cost - row_minima(cost.detach())).masked_fill(forbidden, 0.0)
-    log_plan = (-gamma.to(cost.dtype) * reduced).clamp(min=nothing).masked_fill(forbidden, nothing)
+def plain_sweeps(problem: Problem, tol: float, max_iter: int) -> tuple[Tensor, Tensor, Tensor, int]:
+    """Return log P, the potentials, the error and the sweeps. Autograd keeps two matrices each."""
+    cost, gamma, r, c, softness = problem
+    nothing = torch.finfo(cost.dtype).min / 16  # finite, since −inf less −inf is NaN
+    barred, lowest = cost == math.inf, least(cost.detach(), 2)
+    log_plan = -gamma.to(cost.dtype) * (cost - lowest).masked_fill(barred, 0.0)
+    log_plan = log_plan.clamp(min=nothing / 4).masked_fill(barred, nothing)
+    potentials = [gamma * lowest, torch.zeros_like(c)]
+    unused = [barred.all(2, keepdim=True), barred.all(1, keepdim=True)]
+    log_masses = [x.masked_fill(y, 1.0).log() for x, y in zip((r.mT, c), unused, strict=True)]
 
     for sweeps in range(1, max_iter + 1):
-        log_plan = log_plan.log_softmax(2) + log_r
-        log_plan = log_plan.log_softmax(1) + log_c
+        for side, axis in enumerate((2, 1)):
+            top = log_plan.detach().amax(axis, keepdim=True).masked_fill(unused[side], 0.0)
+            log_plan = log_plan - top
+            log_sums = log_plan.exp().sum(axis, keepdim=True).masked_fill(unused[side], 1.0).log()
+            change = log_masses[side].to(cost.dtype) - log_sums
+            if softness is not None:
+                sigma = softness[..., side, None]
+                pull = (top - potentials[side] + log_sums) * sigma / (1 + sigma)
+                change = change + pull.to(cost.dtype)
+            log_plan, potentials[side] = log_plan + change, potentials[side] - top + change
+
         if sweeps == max_iter or (tol > 0 and sweeps % CHECK_EVERY == 0):
-            plan = log_plan.detach().exp().masked_fill_(forbidden, 0.0)
-            rows, columns = plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True)
-            error = marginal_error(rows, columns, r.detach(), c.detach())
-            if (error <= tol).all():
+            a, b = (x.masked_fill(y, -math.inf) for x, y in zip(potentials, unused, strict=True))
+            plan = log_plan.exp()
+            sums = plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True)
+            error = marginal_error(problem, *sums, a.mT, b).detach()
+            if sweeps < max_iter and (error <= tol).all():
                 break
-    return log_plan.masked_fill(forbidden, -torch.inf), error, sweeps
+    return (
+        log_plan.masked_fill(barred, -math.inf),
+        torch.cat([a[..., 0], b[:, 0]], 1),
+        error,
+        sweeps,
+    )

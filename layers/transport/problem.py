@@ -1,6 +1,8 @@
-"""What the solvers and the backward pass share: a batch of problems, and an estimate of its plans.
+"""A batch of problems: as the caller gave it, and as the mathematics has it.
 
-Vectors have shape `(b, 1, k)`, because `vector @ matrix` is the fastest batched product.
+The plan is P = exp(aᵢ + bⱼ − γMᵢⱼ). The `potentials (b, m + n)` are a and then b, in float64, and
+−inf in the padding. A side's softness is σ = 1/γρ, and zero if its marginal is a constraint. The
+rows sum to r·exp(−σα), where α = a − log r, and the columns likewise.
 """
 
 import math
@@ -9,73 +11,141 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Kernels are built in base two: on some CPUs `exp` is several times slower than `exp2`.
-LOG2_E = 1 / math.log(2)
-
-# Smaller kernel entries become zero: their products would be denormal, which slows a CPU tenfold.
-FLUSH = {torch.float32: 2.0**-75, torch.float64: 2.0**-480}
-
-# Up to this many points on the smaller side, a factorisation costs as little as a few sweeps.
-SMALL = 64
+# What a solver says about each plan. The kernels use the same numbers.
+SHARP = 0
+MILD = 1  # exact and well conditioned in the precision of the cost
+LOOSE = 2  # sharp, in groups of points that float64 cannot place against one another
+UNJUDGED = 3  # the result of a fixed number of sweeps
 
 
-class Problem(NamedTuple):
-    """`cost (b, m, n)` is +inf in the padding; the rest is float64.
+class Arguments(NamedTuple):
+    """`cost (b, m, n)`, with `gamma (b,)`, `rho (b, 2)`, `r (b, m)` and `c (b, n)` in float64.
 
-    `r (b, 1, m)` and `c (b, 1, n)` each sum to one, or are both zero. `gamma` is `(b, 1, 1)`.
+    Without `rho` the problem is balanced, and masses that are None are uniform. With `dustbins`,
+    those are the cost's last row and column, and `r` and `c` are masks for the other points.
     """
 
     cost: Tensor
+    gamma: Tensor
+    rho: Tensor | None
+    r: Tensor | None
+    c: Tensor | None
+    dustbins: bool
+
+    def select(self, samples: Tensor) -> "Arguments":
+        return Arguments._make(x[samples] if isinstance(x, Tensor) else x for x in self)
+
+
+class Stopping(NamedTuple):
+    tol: float
+    max_iter: int
+
+
+class Solved(NamedTuple):
+    """The plan or its logarithm as `out`, each sample's verdict, and a summary of those.
+
+    `missed` and `loose` are False only if no sample missed its tolerance, or is LOOSE.
+    """
+
+    out: Tensor
+    potentials: Tensor
+    error: Tensor
+    converged: Tensor
+    kind: Tensor
+    iterations: int
+    missed: bool
+    loose: bool
+
+
+class Problem(NamedTuple):
+    """`cost (b, m, n)` is +inf in the padding. The rest is float64, with three axes.
+
+    The masses are `r (b, 1, m)` and `c (b, 1, n)`, because `vector @ matrix` is the fastest batched
+    product. `softness (b, 1, 2)` is None if the problem is balanced.
+    """
+
+    cost: Tensor
+    gamma: Tensor
     r: Tensor
     c: Tensor
-    gamma: Tensor
+    softness: Tensor | None
 
-    def select(self, samples: Tensor | slice) -> "Problem":
-        return Problem(*(field[samples] for field in self))
+    def select(self, samples: Tensor) -> "Problem":
+        return Problem._make(None if x is None else x[samples] for x in self)
 
     def transpose(self) -> "Problem":
-        return Problem(self.cost.mT, self.c, self.r, self.gamma)
+        softness = None if self.softness is None else self.softness.flip(2)
+        return Problem(self.cost.mT, self.gamma, self.c, self.r, softness)
 
 
 class Estimate(NamedTuple):
-    """A solver's answer: `plan = exp(aᵢ + bⱼ − γMᵢⱼ)`, for float64 potentials, −inf in padding.
-
-    `error (b,)` is the L1 error in the marginals. `mild (b,)` marks the plans that are exact and
-    well conditioned in the precision of the cost.
-    """
+    """A solver's answer, with potentials `a (b, 1, m)` and `b (b, 1, n)`, and `error (b,)`."""
 
     plan: Tensor
     a: Tensor
     b: Tensor
     error: Tensor
-    mild: Tensor
+    kind: Tensor
     iterations: int
 
     def patch(self, samples: Tensor, better: "Estimate") -> "Estimate":
-        """Overwrite the given samples, in place."""
-        for name in ("plan", "a", "b", "error", "mild"):
-            field = getattr(self, name)
-            field[samples] = getattr(better, name).to(field.dtype)
-        return self
+        """Overwrite the given samples in place, with the result of further iterations."""
+        for field, part in zip(self[:5], better[:5], strict=True):
+            field[samples] = part.to(field.dtype)
+        return self._replace(iterations=self.iterations + better.iterations)
 
 
-def gibbs_kernel(
-    cost: Tensor, gamma: Tensor, a: Tensor, b: Tensor | None = None, out: Tensor | None = None
-) -> Tensor:
+def masses(given: Arguments) -> tuple[Tensor, Tensor]:
+    """The marginals `(b, m)` and `(b, n)`, as differentiable functions of the given masses."""
+    batch, m, n = given.cost.shape
+    extra = int(given.dustbins)
+    r, c = (
+        given.gamma.new_full((batch, size), 1 if extra else 1 / max(size, 1)) if x is None else x
+        for x, size in ((given.r, m - extra), (given.c, n - extra))
+    )
+    if given.dustbins:  # each has room for all the points of the other set
+        return torch.cat([r, c.sum(1, True)], 1), torch.cat([c, r.sum(1, True)], 1)
+    if given.rho is not None or (given.r is None and given.c is None):
+        return r, c
+    r_total, c_total = r.sum(1, True), c.sum(1, True)
+    empty = (r_total == 0) | (c_total == 0)
+    return r / r_total.masked_fill(empty, math.inf), c / c_total.masked_fill(empty, math.inf)
+
+
+def softness(given: Arguments) -> Tensor | None:
+    """σ `(b, 2)`, for the rows and for the columns."""
+    return None if given.rho is None else given.rho.reciprocal() / given.gamma[:, None]
+
+
+def pose(given: Arguments) -> Problem:
+    r, c = (x[:, None] for x in masses(given))
+    cost, sigma = given.cost, softness(given)
+    if given.r is not None or given.c is not None:
+        cost = cost.masked_fill((r.mT == 0) | (c == 0), math.inf)
+    return Problem(
+        cost, given.gamma[:, None, None], r, c, None if sigma is None else sigma[:, None]
+    )
+
+
+def log_plan(cost: Tensor, gamma: Tensor, potentials: Tensor) -> Tensor:
+    """aᵢ + bⱼ − γMᵢⱼ in float64, differentiably, whatever the padding holds."""
+    a, b = potentials[:, : cost.shape[1], None], potentials[:, None, cost.shape[1] :]
+    barred = (cost == math.inf) | (a == -math.inf) | (b == -math.inf)
+    scores = gamma[:, None, None] * cost.masked_fill(barred, 0.0)
+    return (a - scores + b).masked_fill(barred, -math.inf)
+
+
+def gibbs_kernel(cost: Tensor, gamma: Tensor, a: Tensor, b: Tensor | None = None) -> Tensor:
     """exp(aᵢ + bⱼ − γMᵢⱼ), in the precision of `cost`."""
     # Subtracting before scaling keeps the digits of costs that share a large offset.
-    exponent = torch.sub((a / gamma).to(cost.dtype).mT, cost, out=out)
-    slope = (gamma * LOG2_E).to(cost.dtype)
-    if b is None:
-        exponent.mul_(slope)
-    else:
-        torch.addcmul((b * LOG2_E).to(cost.dtype), exponent, slope, out=exponent)
-    return torch.threshold_(exponent.exp2_(), FLUSH[cost.dtype], 0.0)
+    exponent = ((a / gamma).to(cost.dtype).mT - cost).mul_(gamma.to(cost.dtype))
+    return (exponent if b is None else exponent.add_(b.to(cost.dtype))).exp_()
 
 
-def row_minima(cost: Tensor) -> Tensor:
-    """The least cost `(b, m, 1)` in each row, or zero where all its pairs are forbidden."""
-    return cost.amin(2, keepdim=True).nan_to_num_(posinf=0.0)
+def least(cost: Tensor, axis: int) -> Tensor:
+    """The least cost along `axis`, or zero where all the pairs are forbidden."""
+    lowest = cost.amin(axis, keepdim=True)
+    return lowest.masked_fill(lowest == math.inf, 0.0)
 
 
 def reciprocal(mass: Tensor) -> Tensor:
@@ -83,14 +153,14 @@ def reciprocal(mass: Tensor) -> Tensor:
     return mass.reciprocal().nan_to_num_(posinf=0.0)
 
 
-def marginal_error(rows: Tensor, columns: Tensor, r: Tensor, c: Tensor) -> Tensor:
-    """The L1 error `(b,)` of a plan's row and column sums together."""
-    return torch.cat([rows - r, columns - c], 2).abs_().sum((1, 2))
-
-
-def groups(cost: Tensor) -> list[slice]:
-    """Split the batch so that temporaries stay small and, on a CPU, in its cache."""
-    batch, m, n = cost.shape
-    entries = 2**21 if cost.device.type == "cpu" else 2**26
-    size = max(entries // (m * n), min(torch.get_num_threads(), 4))
-    return [slice(start, start + size) for start in range(0, batch, size)]
+def marginal_error(problem: Problem, rows: Tensor, columns: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The L1 error `(b,)` of a plan's row and column sums together, as a share of its mass."""
+    r, c, total = problem.r, problem.c, problem.r.sum((1, 2))
+    if problem.softness is not None:
+        r, c = (
+            # A soft side lets a point with no allowed pair keep its mass.
+            x * (sigma * (x.log() - y)).exp().where(y > -math.inf, (sigma == 0).to(x.dtype))
+            for x, y, sigma in zip((r, c), (a, b), problem.softness.split(1, 2), strict=True)
+        )
+        total = torch.maximum(r.sum((1, 2)), c.sum((1, 2)))
+    return torch.cat([rows - r, columns - c], 2).abs().sum((1, 2)) / (total + 1e-240)

@@ -1,45 +1,111 @@
-"""The solver for mild problems: Sinkhorn sweeps with Anderson acceleration."""
+"""The PyTorch solver for mild problems: Sinkhorn's sweeps with Anderson acceleration."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.transport.problem import SMALL, Estimate
-from ddn_apps.layers.transport.scaling import ScaledKernel
+from ddn_apps.layers.transport.laplacian import is_well_linked
+from ddn_apps.layers.transport.problem import (
+    Estimate,
+    Problem,
+    gibbs_kernel,
+    least,
+    marginal_error,
+    reciprocal,
+)
 
-CYCLE = 3  # sweeps between two extrapolations
-LONG_CYCLE = 5  # the same where a sweep costs less than the bookkeeping,
-CHEAP_COLUMNS = 300  # which is up to about this size
+CYCLE = 5  # sweeps between two extrapolations, and two looks at the error
 MEMORY = 10  # sweeps that an extrapolation combines
 MAX_LEAP = 4.0  # how far it may move a scaling's logarithm
-LIGHT_ERROR = 30.0  # the relative error allowed in any one column, in units of the tolerance
 ABSORB_AT = 12.0  # the size of that logarithm at which the kernel is rebuilt
+LIGHT_ERROR = 30.0  # the relative error allowed in any one column, in units of the tolerance
+SMALL = 64  # up to this many columns, a Newton step costs as little as a few sweeps
+LEAST_MASS = 1e-10  # lighter points could underflow in a float32 plan
+LARGEST_POTENTIAL = 4096.0  # beyond it, float32 rounding in the exponent shows in the plan
 
 
-def sinkhorn(kernel: ScaledKernel, tol: float, max_iter: int) -> tuple[Estimate, Tensor]:
+class ScaledKernel:
+    """The plan diag(u) K diag(v), with K = exp(αᵢ + βⱼ − γMᵢⱼ), u = r·eˣ and v = c·eʸ."""
+
+    def __init__(self, problem: Problem, beta: Tensor | None) -> None:
+        self.problem, cost, gamma = problem, problem.cost, problem.gamma
+        self.r, self.c = problem.r.to(cost.dtype), problem.c.to(cost.dtype)
+        # These keep the kernel's sums from zero, and make them one in the padding.
+        self.floors = [(mass == 0).to(cost.dtype).add_(1e-30) for mass in (self.r, self.c)]
+        self.beta = torch.zeros_like(problem.c) if beta is None else beta
+        self.alpha = gamma * least(cost if beta is None else cost - beta / gamma, 2).mT
+        self.kernel = gibbs_kernel(cost, gamma, self.alpha, beta)
+
+    def top_share(self) -> float:
+        """Before any sweep, the share of a row that its largest entry holds: the least average."""
+        shares = reciprocal(self.kernel.sum(2))
+        return float((shares.sum(1) / shares.count_nonzero(1)).amin())
+
+    def sweep(self, y: Tensor, count: int) -> Tensor:
+        """Fit the rows and then the columns, `count` times. Returns each y, `(b, count, n)`."""
+        transposed, sums, v = self.kernel.mT, [], y.exp().mul_(self.c)
+        for _ in range(count):
+            self.row_sums = self._softened(0, torch.baddbmm(self.floors[0], v, transposed))
+            u = self.r / self.row_sums
+            sums.append(self._softened(1, torch.baddbmm(self.floors[1], u, self.kernel)))
+            v = self.c / sums[-1]
+        return torch.cat(sums, 1).log_().neg_()
+
+    def absorb(self, y: Tensor) -> None:
+        """Move the scalings into the kernel, which brings back entries that had underflowed."""
+        self.alpha, self.beta = self.alpha - self.row_sums.log(), self.beta + y
+        self.kernel = gibbs_kernel(self.problem.cost, self.problem.gamma, self.alpha, self.beta)
+
+    def finish(self, y: Tensor, iterations: int) -> Estimate:
+        """The plan, from `y` and the last sweep's row scalings."""
+        _, _, r, c, _ = self.problem
+        x = self.row_sums.log().neg_()
+        alpha, beta = self.alpha + x, self.beta + y
+        plan = self.kernel.mul_((self.r / self.row_sums).mT).mul_(self.c * y.exp())
+        rows, columns = plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True)
+
+        # Otherwise the plan can be wrong even though it meets the marginals.
+        mild = x.amax((1, 2)) + y.amax((1, 2)).relu_() < 36
+        potentials, sums = torch.cat([alpha, beta], 2), torch.cat([rows, columns], 2)
+        in_range = (potentials.abs() < LARGEST_POTENTIAL) & (sums > LEAST_MASS)
+        mild &= (in_range | (torch.cat([r, c], 2) == 0)).all((1, 2))
+        mild &= is_well_linked(plan, rows, columns)
+        a, b = alpha + r.log(), beta + c.log()
+        error = marginal_error(self.problem, rows, columns, a, b)
+        return Estimate(plan, a, b, error, mild.to(torch.uint8), iterations)
+
+    def _softened(self, side: int, sums: Tensor) -> Tensor:
+        if self.problem.softness is None:
+            return sums
+        sigma, potential = self.problem.softness[..., side, None], (self.alpha, self.beta)[side]
+        return ((sigma * potential + sums.log_()) / (1 + sigma)).exp_().to(sums.dtype)
+
+
+def sinkhorn(kernel: ScaledKernel, tol: float, max_iter: int) -> Estimate:
     """Sweep until each sample has met `tol`, or is so slow that Newton's method would be faster.
 
-    Also says `(b,)` which samples are solved.
+    A sample that was not solved has an error of at least twice `tol`.
     """
     columns = kernel.c.shape[2]
-    cycle = LONG_CYCLE if columns <= CHEAP_COLUMNS else CYCLE
-    patience = cycle if columns <= SMALL else columns // 4
+    patience = CYCLE if columns <= SMALL else columns // 4
     goal = 0.9 * tol  # the rest is left for rounding in the plan
-    weights = kernel.c.sqrt()
-    y = torch.zeros_like(kernel.c)
+    shares = kernel.c / kernel.c.sum(2, keepdim=True).clamp_(min=1e-30)
+    weights, y = shares.sqrt(), torch.zeros_like(shares)
     results = changes = y[:, :0]
     stalled = torch.zeros_like(y[:, :, :1], dtype=torch.bool)
-    sweeps, milestone, deadline = 0, math.inf, 0
+    sweeps, milestone, deadline, any_stalled = 0, math.inf, 0, False
 
     while True:
-        after = kernel.sweep(y, min(cycle, max_iter - sweeps))
+        after = kernel.sweep(y, min(CYCLE, max_iter - sweeps))
         before = torch.cat([y, after[:, :-1]], 1)
         change = before - after
         sweeps += after.shape[1]
 
-        error = _column_error(change[:, -1:], kernel.c).masked_fill_(stalled, 0.0)
-        worst = float(error.amax())
+        # The L1 error before the last sweep, or more if a light column lags.
+        lag = change[:, -1:].abs()
+        error = torch.maximum((lag * shares).sum(2, True), lag.amax(2, True) / LIGHT_ERROR)
+        worst = float((error.masked_fill(stalled, 0.0) if any_stalled else error).amax())
         if worst < milestone:  # each fourfold fall in the error buys `patience` more sweeps
             milestone, deadline = worst / 4, sweeps + patience
         # In a small batch, Newton's method takes the other unfinished samples at little cost.
@@ -47,25 +113,20 @@ def sinkhorn(kernel: ScaledKernel, tol: float, max_iter: int) -> tuple[Estimate,
             break
         if sweeps >= deadline:
             stalled |= ~(error < milestone)
-            milestone = math.inf
+            milestone, any_stalled = math.inf, True
 
         results = torch.cat([results, after], 1)[:, -MEMORY:]
         changes = torch.cat([changes, change.mul_(weights)], 1)[:, -MEMORY:]
         y = torch.where(error > goal, _extrapolate(results, changes), y)
-        if float(y.abs().amax()) > ABSORB_AT:
+        if y.abs().amax() > ABSORB_AT:
             kernel.absorb(y)
             y, results, changes = torch.zeros_like(y), y[:, :0], y[:, :0]
 
-    estimate, _ = kernel.finish(before[:, -1:], sweeps)
-    settled = ((error <= tol) & ~stalled).flatten()
-    return estimate, settled & estimate.mild & (estimate.error <= tol)
-
-
-def _column_error(change: Tensor, c: Tensor) -> Tensor:
-    """The L1 error `(b, 1, 1)` before a sweep that changed y so, or more if a light column lags."""
-    relative = change.abs()
-    l1 = (relative * c).sum(2, keepdim=True)
-    return torch.maximum(l1, relative.amax(2, keepdim=True) / LIGHT_ERROR)
+    estimate = kernel.finish(before[:, -1:], sweeps)
+    if worst <= goal and not any_stalled:
+        return estimate
+    unsettled = ~(error <= tol).flatten()
+    return estimate._replace(error=estimate.error.add_(unsettled, alpha=2 * tol))
 
 
 def _extrapolate(results: Tensor, changes: Tensor) -> Tensor:

@@ -1,51 +1,48 @@
-"""The forward pass: Sinkhorn for every sample, then Newton for those that need it."""
+"""The forward pass in PyTorch: Sinkhorn for every sample, then Newton for those that need it."""
 
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.transport.newton import COLD_START_STEPS, newton
-from ddn_apps.layers.transport.plain import fixed_sweeps
-from ddn_apps.layers.transport.problem import SMALL, Estimate, Problem, groups
-from ddn_apps.layers.transport.scaling import ScaledKernel
-from ddn_apps.layers.transport.sinkhorn import sinkhorn
+from ddn_apps.layers.transport.newton import newton
+from ddn_apps.layers.transport.problem import MILD, Estimate, Problem
+from ddn_apps.layers.transport.ranges import FAR_REACH
+from ddn_apps.layers.transport.sinkhorn import ScaledKernel, sinkhorn
 
-PEAKED = 0.6  # with this share of each row in one entry, Sinkhorn would only lose time
-
-
-def solve(problem: Problem, tol: float, max_iter: int) -> Estimate:
-    """Solve a batch, group by group. `tol=0` asks for `max_iter` plain sweeps."""
-    plan = problem.cost.new_empty(problem.cost.shape)
-    with torch.inference_mode():  # which makes each of the many small operations cheaper
-        parts = [
-            _solve_group(problem.select(group), tol, max_iter, plan[group])
-            for group in groups(problem.cost)
-        ]
-    _, *fields, iterations = zip(*parts, strict=True)
-    a, b, error, mild = (torch.cat(field) for field in fields)
-    return Estimate(plan, a, b, error, mild, max(iterations))
+PEAKED = 0.6  # with this share of each row in one entry, sweeps would only lose time
+COLD_START_STEPS = 30  # what raising γ from a low value may take
+NEAR_REACH = 1e8  # a larger γM probably stands for a forbidden pair
 
 
-def _solve_group(problem: Problem, tol: float, max_iter: int, out: Tensor) -> Estimate:
-    if tol == 0:
-        return fixed_sweeps(problem, max_iter, out)
-    _, m, n = out.shape
+def solve(problem: Problem, start: Tensor | None, tol: float, max_iter: int) -> Estimate:
+    """`start (b, m + n + 1)` is a guess at the potentials over γ, and then 1 if it was sharp."""
+    _, m, n = problem.cost.shape
     if m < n:  # both solvers work on the columns' potentials, so let those be the fewer
-        flipped = _solve_group(problem.transpose(), tol, max_iter, out.mT)
-        return flipped._replace(plan=out, a=flipped.b, b=flipped.a)
+        start = None if start is None else torch.cat([start[:, :-1].roll(n, 1), start[:, -1:]], 1)
+        flipped = solve(problem.transpose(), start, tol, max_iter)
+        return flipped._replace(plan=flipped.plan.mT, a=flipped.b, b=flipped.a)
 
-    kernel = ScaledKernel(problem, out)
-    if n <= SMALL and kernel.top_share() > PEAKED:
-        cold = torch.zeros(len(out), dtype=torch.bool, device=out.device)
-        estimate = newton(problem, problem.c, cold, tol, max_iter)
-        return estimate._replace(plan=out.copy_(estimate.plan))
+    beta = None
+    if start is not None:
+        beta = start[:, None, m:-1] * problem.gamma - problem.c.log()
+        beta = beta.where(beta.abs() < FAR_REACH, 0.0)
+    kernel = ScaledKernel(problem, beta)
+    if kernel.top_share() > PEAKED if start is None else start[:, -1].all():
+        warm = kernel.r.new_full(kernel.r.shape[:1], start is not None, dtype=torch.bool)
+        found = newton(problem, kernel.beta, warm, NEAR_REACH, tol, max_iter)
+    else:
+        found = sinkhorn(kernel, tol, max_iter)
+        mild, steps_left = found.kind == MILD, max_iter - found.iterations
+        samples = (~(mild & (found.error <= tol))).nonzero()[:, 0]
+        if len(samples) == 0:
+            return found
+        beta, warm = found.b - problem.c.log(), mild | (steps_left < COLD_START_STEPS)
+        part = problem.select(samples), beta[samples], warm[samples]
+        found = found.patch(samples, newton(*part, NEAR_REACH, tol, steps_left))
 
-    estimate, solved = sinkhorn(kernel, tol, max_iter)
-    if solved.all():
-        return estimate
-
-    sharp = (~solved).nonzero()[:, 0]
-    steps_left = max_iter - estimate.iterations
-    warm = estimate.mild | (steps_left < COLD_START_STEPS)
-    refined = newton(problem.select(sharp), estimate.b[sharp], warm[sharp], tol, steps_left)
-    iterations = estimate.iterations + refined.iterations
-    return estimate.patch(sharp, refined)._replace(iterations=iterations)
+    # Short steps never arrive if mass must cross a pair far dearer than those in use at the start,
+    # as with tied costs. Those samples start again, from a γ low enough for all their pairs.
+    samples, steps_left = (~(found.error <= tol)).nonzero()[:, 0], max_iter - found.iterations
+    if len(samples) == 0 or steps_left < COLD_START_STEPS:
+        return found
+    part = problem.select(samples), found.b[samples], warm[samples] & False
+    return found.patch(samples, newton(*part, FAR_REACH, tol, steps_left))

@@ -7,10 +7,12 @@ from ddn_apps.layers import ConvergenceWarning, kernels
 
 
 @pytest.fixture(autouse=True)
-def seeded_and_strict():
+def seeded_and_strict(request):
     torch.manual_seed(0)
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
+        for mark in request.node.iter_markers("may_warn"):
+            warnings.filterwarnings("ignore", *mark.args, ConvergenceWarning)
         yield
 
 

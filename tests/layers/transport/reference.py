@@ -5,6 +5,12 @@ import numpy as np
 import torch
 from scipy.special import logsumexp
 
+LOOSE = "the log_plan of optimal transport"  # how the warning about weakly linked groups begins
+
+
+def double_inputs(*shapes):
+    return [(0.5 + torch.rand(shape, dtype=torch.float64)).requires_grad_() for shape in shapes]
+
 
 def reference_log_plan(cost, r, c, gamma):
     """Newton's method on the full dual of one problem, backtracking, while γ doubles."""

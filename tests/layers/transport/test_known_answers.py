@@ -1,12 +1,14 @@
 """Small inputs with closed-form answers, each a kind of fault found in other libraries."""
 
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 from ddn_apps.layers import ConvergenceWarning, optimal_transport, partial_assignment
+from tests.layers.transport.reference import LOOSE
 
 S = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
 PLAN = torch.tensor([[0.365529, 0.134471], [0.134471, 0.365529]])
@@ -59,7 +61,10 @@ def test_the_logarithm_of_a_tiny_entry(cost):
 @pytest.mark.parametrize("scale", [50, 200, 5000])
 def test_the_gradient_through_a_tiny_entry(backward, scale):
     cost = leaf(scale * S)
-    (-optimal_transport(cost, backward=backward).log_plan[0, 1]).backward()
+    # Between entries that underflow, only the symmetry of this problem makes the answer right.
+    with pytest.warns(ConvergenceWarning, match=LOOSE) if scale > 700 else nullcontext():
+        log_plan = optimal_transport(cost, backward=backward).log_plan
+    (-log_plan[0, 1]).backward()
     assert_close(cost.grad, S - 0.5)
 
 

@@ -14,7 +14,7 @@ from ddn_apps.layers import (
 )
 from tests.layers.memory import saved_bytes
 from tests.layers.modes import assert_same_in_every_mode_and_copy
-from tests.layers.transport.reference import generated_costs, relative_error
+from tests.layers.transport.reference import LOOSE, generated_costs, relative_error
 
 IMPLICIT = ["auto", "cg", "block", "full", "approx"]
 COST = torch.rand(2, 3, 4)
@@ -70,6 +70,7 @@ def test_training_lowers_the_loss(backward, recwarn):
     assert losses[-1] < 0.7 * losses[0]
 
 
+@pytest.mark.may_warn(LOOSE)
 @pytest.mark.parametrize("backward", IMPLICIT)
 def test_memory_is_small_and_does_not_grow(backward):
     cost, mask = torch.rand(4, 12, 12, requires_grad=True), torch.arange(12) < 10

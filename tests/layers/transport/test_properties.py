@@ -8,7 +8,12 @@ from torch.testing import assert_close
 
 from ddn_apps.layers import ConvergenceWarning, optimal_transport, partial_assignment
 from ddn_apps.layers.transport import solver
-from tests.layers.transport.reference import generated_costs, reference_log_plan, relative_error
+from tests.layers.transport.reference import (
+    LOOSE,
+    generated_costs,
+    reference_log_plan,
+    relative_error,
+)
 
 METHODS = ["auto", "cg", "block", "full", "approx", "unrolled"]
 
@@ -30,6 +35,7 @@ def answer(cost, r, c, v, gamma):
     return torch.stack([plan.detach(), torch.autograd.grad(plan, cost, v.to(plan))[0] / gamma])
 
 
+@pytest.mark.may_warn(LOOSE)
 @given(problems())
 def test_marginals(problem):
     cost, r, c, _, gamma = problem
@@ -84,13 +90,13 @@ def test_a_sample_ignores_its_neighbours(size):
         assert relative_error(cost.grad[k] / gamma[k], alone[1]) < 1e-3
 
 
-def test_a_batch_of_several_groups():
+def test_a_large_batch():
     cost, v = torch.rand(9, 500, 500), torch.randn(9, 500, 500)
     found = answer(cost, None, None, v, 5.0)[:, -1]
     assert relative_error(found, answer(cost[-1], None, None, v[-1], 5.0)) < 1e-4
 
 
-def test_only_sharp_samples_reach_newton(monkeypatch):
+def test_only_sharp_samples_reach_the_dense_solver_and_only_without_kernels(monkeypatch, path):
     newton, seen = solver.newton, []
 
     def watched(problem, *rest):
@@ -100,7 +106,7 @@ def test_only_sharp_samples_reach_newton(monkeypatch):
     monkeypatch.setattr(solver, "newton", watched)
     cost = generated_costs("distances", 4, 100, 100) + 2 * torch.rand(100)
     optimal_transport(cost, gamma=torch.tensor([1.0, 1e4, 20.0, 50.0]))
-    assert seen == [1e4]
+    assert seen == ([] if path == "kernels" else [1e4])
 
 
 @pytest.mark.parametrize("backward", METHODS)
@@ -186,6 +192,7 @@ def test_empty_tensors(shape):
     assert (plan[..., :-1, -1] == 1).all() and (plan[..., -1, :-1] == 1).all()
 
 
+@pytest.mark.may_warn(LOOSE)
 @pytest.mark.parametrize("gamma", [1, 30, 3000])
 def test_partial_assignment_with_masks(gamma):
     cost = torch.rand(4, 6, 5)

@@ -1,0 +1,142 @@
+// Entropic optimal transport on a CPU. `layers/transport/compiled.py` is the only caller, and
+// allocates every result in one piece.
+#include "../binding.h"
+#include "large_solver.h"
+#include "mild_gradient.h"
+#include "sharp_gradient.h"
+#include "small_gradient.h"
+#include "small_solver.h"
+
+namespace ddn {
+namespace {
+
+template <class T>
+void read_costs(Arguments& arguments, Costs<T>& batch) {
+  batch.cost = arguments.tensor<const T>();
+  batch.gamma = arguments.tensor<const double>();
+  batch.rho = arguments.tensor<const double>();
+}
+
+// Gives `make_worker`'s workers a vector's worth of samples at a time.
+template <class T, class MakeWorker>
+void for_lanes(const Costs<T>& batch, MakeWorker make_worker) {
+  const Index groups = padded<double>(batch.samples()) / lanes<double>;
+  for_samples(groups, lanes<double> * batch.m() * batch.n(), 1, make_worker);
+}
+
+template <class T, class MakeWorker>
+void for_each_sample(const Costs<T>& batch, MakeWorker make_worker) {
+  const Index chunks = Chunks(batch.m(), batch.n()).count();
+  for_samples(batch.samples(), batch.m() * batch.n(), chunks, make_worker);
+}
+
+template <class T>
+void solve_in(Arguments& arguments) {
+  Forward<T> batch;
+  read_costs(arguments, batch);
+  batch.r = arguments.tensor<const double>();
+  batch.c = arguments.tensor<const double>();
+  batch.start = arguments.tensor<const double>();
+  batch.dustbins = arguments.flag();
+  batch.logarithm = arguments.flag();
+  batch.tol = arguments.number();
+  batch.max_iter = arguments.number();
+  batch.out = arguments.tensor<T>();
+  batch.potentials = arguments.tensor<double>();
+  batch.error = arguments.tensor<T>();
+  batch.converged = arguments.tensor<bool>();
+  batch.kind = arguments.tensor<std::uint8_t>();
+  const auto summary = arguments.tensor<double>();
+  arguments.run([&] {
+    Scratch<double> iterations(batch.samples());
+    batch.iterations = iterations.data();
+    if (is_small(batch.m(), batch.n()) && batch.tol > 0) {
+      for_lanes(batch, [&](const Team& team) { return SmallSolver<T>(team, batch); });
+    } else {
+      for_each_sample(batch, [&](const Team& team) { return LargeSolver<T>(team, batch); });
+    }
+    summary(0) = *std::max_element(iterations.begin(), iterations.end());
+    summary(1) = double(std::count(&batch.converged(0), &batch.converged(batch.samples()), false));
+    summary(2) = double(std::count(&batch.kind(0), &batch.kind(batch.samples()), LOOSE));
+  });
+}
+
+template <class T>
+class LargeGradient {
+ public:
+  LargeGradient(const Team& team, const Backward<T>& batch)
+      : team_(team), batch_(batch), rows_(batch.m(), batch.n()) {}
+
+  void operator()(Index sample) {
+    batch_.solved(sample) = true;
+    if (batch_.kind(sample) == MILD || batch_.kind(sample) == UNJUDGED) {
+      if (!mild_) mild_.emplace(team_, rows_, batch_);
+      if (mild_->solve(sample)) return;
+    }
+    if (!sharp_) sharp_.emplace(team_, rows_, batch_);
+    batch_.solved(sample) = sharp_->solve(sample);
+  }
+
+ private:
+  const Team& team_;
+  const Backward<T>& batch_;
+  Rows<T> rows_;
+  std::optional<MildGradient<T>> mild_;
+  std::optional<SharpGradient<T>> sharp_;
+};
+
+template <class T>
+void gradient_in(Arguments& arguments) {
+  Backward<T> batch;
+  read_costs(arguments, batch);
+  batch.potentials = arguments.tensor<const double>();
+  batch.kind = arguments.tensor<const std::uint8_t>();
+  batch.incoming = arguments.tensor<const T>();
+  batch.logarithm = arguments.flag();
+  batch.masses = arguments.flag();
+  batch.d_cost = arguments.tensor<T>();
+  batch.multipliers = arguments.tensor<double>();
+  batch.solved = arguments.tensor<bool>();
+  arguments.run([&] {
+    if (is_small(batch.m(), batch.n())) {
+      for_lanes(batch, [&](const Team&) { return SmallGradient<T>(batch); });
+    } else {
+      for_each_sample(batch, [&](const Team& team) { return LargeGradient<T>(team, batch); });
+    }
+  });
+}
+
+template <class T>
+void render_in(Arguments& arguments) {
+  Costs<T> batch;
+  read_costs(arguments, batch);
+  const auto potentials = arguments.tensor<const double>();
+  const bool logarithm = arguments.flag();
+  const auto out = arguments.tensor<T>();
+  arguments.run([&] {
+    for_each_sample(batch, [&](const Team& team) {
+      return [&, rows = Rows<T>(batch.m(), batch.n())](Index sample) mutable {
+        rows.aim({batch.cost, sample}, batch.gamma(sample), &potentials(sample, batch.m()));
+        rows.render(team, &potentials(sample), logarithm, {out, sample});
+      };
+    });
+  });
+}
+
+void solve(Arguments& arguments) {
+  arguments.next_is_double() ? solve_in<double>(arguments) : solve_in<float>(arguments);
+}
+
+void gradient(Arguments& arguments) {
+  arguments.next_is_double() ? gradient_in<double>(arguments) : gradient_in<float>(arguments);
+}
+
+void render(Arguments& arguments) {
+  arguments.next_is_double() ? render_in<double>(arguments) : render_in<float>(arguments);
+}
+
+}  // namespace
+}  // namespace ddn
+
+DDN_MODULE(ddn::exported<ddn::solve>("solve"), ddn::exported<ddn::gradient>("gradient"),
+           ddn::exported<ddn::render>("render"))

@@ -1,0 +1,155 @@
+// From a row of costs to its exponents, its shares and its part of the plan.
+//
+// Exponents are doubles in base two, so a float32 problem keeps its digits however sharp it is.
+#pragma once
+
+#include "problem.h"
+
+namespace ddn {
+
+// A vector for each chunk of rows. Each is padded, and has cache lines of its own.
+template <class T>
+class PerChunk {
+ public:
+  PerChunk(Index chunks, Index n) : stride_((n + 15) / 16 * 16), values_(chunks * stride_, 0) {}
+  T* operator[](Index chunk) { return &values_[chunk * stride_]; }
+  void clear(Index chunk) { std::fill_n((*this)[chunk], stride_, T(0)); }
+
+  // Adds the others to the first, in order, and returns it.
+  T* total() {
+    for (Index from = stride_; from < Index(values_.size()); from += stride_) {
+      for (Index j = 0; j < stride_; j += lanes<T>) {
+        store(&values_[j], load(&values_[j]) + load(&values_[from + j]));
+      }
+    }
+    return values_.data();
+  }
+
+ private:
+  Index stride_;
+  Scratch<T> values_;
+};
+
+// A row's weights, relative to its heaviest entry, the anchor. That is held apart, since near a
+// permutation the others would vanish beside it.
+struct Weights {
+  Index anchor;
+  double top;     // the anchor's exponent
+  double others;  // the sum of the other weights
+};
+
+template <class T>
+class Rows {
+ public:
+  Rows(Index m, Index n)
+      : m(m),
+        n(n),
+        width(padded<T>(n)),
+        chunks(m, n),
+        b_(width, NEVER),
+        spare_(chunks.count(), n),
+        values_(chunks.count(), n) {}
+
+  // Selects the exponents bⱼ − γMᵢⱼ.
+  void aim(const Matrix<const T>& cost, double gamma, const double* b) {
+    cost_ = cost, slope_ = gamma * LOG2_E;
+    for (Index j = 0; j < n; ++j) b_[j] = b[j] * LOG2_E;
+  }
+
+  // Where `exponents` and `weights` leave their results.
+  double* values(Index chunk) { return values_[chunk]; }
+
+  // Whether row i is free of NaN and −∞, outside the padding.
+  bool is_valid(Index chunk, Index i) {
+    const T* cost = cost_.row(i, spare_[chunk]);
+    Mask<T> suspect{};
+    for_vectors<T>(n, [&](Index j, Index count) DDN_INLINE_LAMBDA {
+      suspect = suspect | !(load(cost + j, count) > -infinity<T>);
+    });
+    if (!any(suspect)) return true;
+    for (Index j = 0; j < n; ++j) {
+      if (!(cost[j] > -infinity<T>) && b_[j] > NEVER) return false;
+    }
+    return true;
+  }
+
+  // Returns the largest.
+  double exponents(Index chunk, Index i) {
+    double* values = values_[chunk];
+    Wide tops[parts<T>];
+    std::fill_n(tops, parts<T>, splat(NEVER));
+    each_vector(chunk, i, [&](Index j, Index, auto exponent) DDN_INLINE_LAMBDA {
+      for (Index part = 0; part < parts<T>; ++part) {
+        const Wide value = exponent(part);
+        store(values + j + part * lanes<double>, value);
+        tops[part] = max(value, tops[part]);
+      }
+    });
+    return largest(max(tops[0], tops[parts<T> - 1]));
+  }
+
+  // `fine` holds small additions to the exponents. An allowed pair weighs at least `least`.
+  template <class Precision>
+  Weights weights(Index chunk, Index i, const double* fine, double least = 0) {
+    double* values = values_[chunk];
+    const double top = exponents(chunk, i);
+    if (top == NEVER) return {-1, NEVER, 0};
+    Index anchor = 0;
+    while (!any(load(values + anchor) == top)) anchor += lanes<double>;
+    anchor += lowest_bit(bits(load(values + anchor) == top));
+    values[anchor] = NEVER;
+
+    const double own = fine ? fine[anchor] : 0;
+    Wide others{};
+    for (Index j = 0; j < width; j += lanes<double>) {
+      const Wide exponent = load(values + j) - top;
+      Wide weight = exp2<Precision>(fine ? exponent + (load(fine + j) - own) : exponent);
+      if (least > 0) weight += select(exponent > NEVER, splat(least), Wide{});
+      store(values + j, weight);
+      others += weight;
+    }
+    return {anchor, top + own, sum(others)};
+  }
+
+  // Writes row i of the plan, or of its logarithm, given the row's potential.
+  void render(Index chunk, Index i, double a, bool logarithm, T* out) {
+    const double shift = a * LOG2_E, unit = logarithm ? LN_2 : 1;
+    each_vector(chunk, i, [&](Index j, Index count, auto exponent) DDN_INLINE_LAMBDA {
+      const Vec<T> value = narrow<T>([&](Index part) DDN_INLINE_LAMBDA {
+        return max((exponent(part) + shift) * unit, splat(NEVER));
+      });
+      store(out + j, logarithm ? value : exp2(value), count);
+    });
+  }
+
+  void render(const Team& team, const double* a, bool logarithm, const Matrix<T>& out) {
+    team.for_chunks(chunks, [&](Index chunk, Index begin, Index end) {
+      for (Index i = begin; i < end; ++i) render(chunk, i, a[i], logarithm, &out(i, 0));
+    });
+  }
+
+  const Index m, n, width;
+  const Chunks chunks;
+
+ private:
+  // Calls `body(j, count, exponent)`, where `exponent(part)` is −∞ in the padding, even for NaN.
+  template <class Body>
+  DDN_INLINE void each_vector(Index chunk, Index i, Body body) {
+    const T* cost = cost_.row(i, spare_[chunk]);
+    const double *b = b_.data(), slope = slope_;
+    for_vectors<T>(n, [&](Index j, Index count) DDN_INLINE_LAMBDA {
+      const Vec<T> costs = load(cost + j, count);
+      body(j, count, [&](Index part) DDN_INLINE_LAMBDA {
+        return max(load(b + j + part * lanes<double>) - slope * widen(costs, part), splat(NEVER));
+      });
+    });
+  }
+
+  Matrix<const T> cost_;
+  double slope_ = 0;
+  Scratch<double> b_;
+  PerChunk<T> spare_;
+  PerChunk<double> values_;
+};
+
+}  // namespace ddn

@@ -1,0 +1,218 @@
+// The columns' Laplacian of a sharp plan, without its weakest links, solved by conjugate gradients.
+//
+// What is dropped goes to the diagonal, which errs towards short steps. Each column has its own
+// threshold, and that falls until every group of columns keeps most of what ties it to the rest.
+#pragma once
+
+#include "conjugate_gradients.h"
+#include "groups.h"
+#include "rows.h"
+
+namespace ddn {
+
+class SparseLaplacian {
+ public:
+  struct Entry {
+    Index column;
+    double share;
+  };
+
+  // The entries that a row keeps, apart from its anchor.
+  struct Row {
+    Index anchor;
+    double mass;
+    const Entry *first, *last;
+    const Entry* begin() const { return first; }
+    const Entry* end() const { return last; }
+  };
+
+  SparseLaplacian(const Team& team, const Chunks& chunks, Index n)
+      : n_(n),
+        width_(padded<float>(n)),
+        parts_(chunks.count()),
+        cg_(team, width_),
+        dropped_in_(chunks.count(), n),
+        whole_(n),
+        net_(n),
+        dropped_(n),
+        degree_(n),
+        diagonal_(n),
+        threshold_(n),
+        floor_(width_),
+        rest_(width_, 0) {}
+
+  // Begins a sample. A link is kept if it has `threshold` of the links at either end.
+  void reset(double threshold) {
+    highest_ = threshold;
+    std::fill(threshold_.begin(), threshold_.end(), threshold);
+    std::fill(floor_.begin(), floor_.end(), infinity<double>);
+  }
+
+  // A pass over the rows is `clear` and `add` for each chunk, and then `close`.
+
+  void clear(Index chunk) {
+    parts_[chunk].rows.clear(), parts_[chunk].used = 0, dropped_in_.clear(chunk);
+  }
+
+  void add(Index chunk, const Weights& row, const double* weights, Index width, double mass) {
+    Part& part = parts_[chunk];
+    if (Index(part.entries.size()) < part.used + width) part.entries.resize(2 * part.used + width);
+    const double per_total = 1 / (1 + row.others), scale = mass * per_total;
+    const Wide own_floor = splat(threshold_[row.anchor] * row.others * scale);
+    double* dropped_in = dropped_in_[chunk];
+    const double* floors = floor_.data();
+    Entry* next = &part.entries[part.used];
+    Wide dropped{};
+    // Few are kept, and a branch for each vector would mostly be guessed wrong there.
+    for (Index first = 0; first < width; first += 64) {
+      std::uint64_t set = 0;
+      for (Index j = first, end = std::min(first + 64, width); j < end; j += lanes<double>) {
+        Wide flow = load(weights + j) * scale;
+        const Mask<double> kept = flow > min(load(floors + j), own_floor);
+        set |= std::uint64_t(bits(kept)) << (j - first);
+        flow = select(kept, Wide{}, flow);
+        store(dropped_in + j, load(dropped_in + j) + flow), dropped += flow;
+      }
+      for (; set; set &= set - 1) {
+        const Index column = first + lowest_bit(set);
+        *next++ = {column, weights[column] * per_total};
+      }
+    }
+    part.used = next - part.entries.data();
+    part.rows.push_back({row.anchor, part.used, mass, sum(dropped)});
+  }
+
+  void close() {
+    const double* dropped_in = dropped_in_.total();
+    for (Index j = 0; j < n_; ++j) {
+      net_[j] = dropped_[j] = dropped_in[j], whole_[j] = degree_[j] = 0;
+    }
+    for (const Part& part : parts_) {
+      for (const Stored& row : part.rows) {
+        whole_[row.anchor] += row.mass;
+        net_[row.anchor] -= row.dropped, dropped_[row.anchor] += row.dropped;
+      }
+    }
+    for_rows([&](const Row& row) {
+      double away = 0;
+      for (const Entry& entry : row) {
+        const double flow = row.mass * entry.share;
+        net_[entry.column] += flow, degree_[entry.column] += flow * (1 - entry.share);
+        away += entry.share;
+      }
+      net_[row.anchor] -= row.mass * away, degree_[row.anchor] += row.mass * away * (1 - away);
+    });
+    set_floors();
+  }
+
+  const double* whole() const { return whole_.data(); }
+  const double* net() const { return net_.data(); }
+  const double* dropped() const { return dropped_.data(); }
+
+  template <class Body>
+  void for_rows(Body body) const {
+    for (const Part& part : parts_) {
+      const Entry* first = part.entries.data();
+      for (const Stored& row : part.rows) {
+        const Entry* last = part.entries.data() + row.end;
+        body(Row{row.anchor, row.mass, std::exchange(first, last), last});
+      }
+    }
+  }
+
+  // Solves (L + diag(ground)) x = rhs, to `tol`. Returns whether it did.
+  bool solve(const double* ground, const double* rhs, double* x, double tol) {
+    groups_.holds.resize(n_), links_.clear();
+    for (Index j = 0; j < n_; ++j) {
+      const double leak = RIDGE * (degree_[j] + dropped_[j]) + TINY;
+      groups_.holds[j] = {degree_[j], ground[j], dropped_[j], leak, 1};
+      diagonal_[j] = ground[j] + dropped_[j] + leak;
+    }
+    for_rows([&](const Row& row) {
+      for (const Entry& entry : row) {
+        links_.push_back(
+            {std::int32_t(row.anchor), std::int32_t(entry.column), row.mass * entry.share});
+      }
+    });
+    groups_.build(links_);
+
+    // Only the ground holds all the columns together, so that move is known, whatever was dropped.
+    const double hold = std::accumulate(ground, ground + n_, 0.0);
+    const bool held = hold > RESOLVED * RIDGE * std::accumulate(whole_.begin(), whole_.end(), 0.0);
+    double shift = held ? std::accumulate(rhs, rhs + n_, 0.0) / hold : 0;
+    for (Index j = 0; j < n_; ++j) rest_[j] = rhs[j] - shift * ground[j];
+    const bool solved = cg_.solve(
+        rest_.data(), x, tol, 300, [&](const double* from, double* to) { apply(from, to); },
+        [&](const double* residual, double* z) { groups_.precondition(residual, z); });
+    if (held) shift -= std::inner_product(ground, ground + n_, x, 0.0) / hold;
+    for (Index j = 0; j < n_; ++j) x[j] += shift;
+    return solved;
+  }
+
+  // After `solve`: sets the thresholds at which a group would drop about `goal` times what it
+  // keeps. Returns the most that one does drop.
+  double adapt(double goal) {
+    const Index count = Index(groups_.holds.size());
+    Scratch<double> excess(count);
+    double worst = 0;
+    for (Index g = count - 1; g >= 0; --g) {
+      const Holds& holds = groups_.holds[g];
+      // The larger side of a cut says nothing that the smaller does not.
+      const bool counts = holds.columns == 1 || 2 * holds.columns <= n_;
+      excess[g] = counts ? holds.dropped / (holds.cut + holds.ground + holds.leak) : 0;
+      if (groups_.parent[g] >= 0) excess[g] = max(excess[g], excess[groups_.parent[g]]);
+      worst = max(worst, excess[g]);
+    }
+    for (Index j = 0; j < n_; ++j) {
+      const double factor = min(max(goal / excess[j], 1e-3), 2.0);
+      threshold_[j] = min(max(threshold_[j] * factor, RIDGE / 1e3), highest_);
+    }
+    set_floors();
+    return worst;
+  }
+
+  double lost_groups() const { return groups_.count_lost(); }
+
+ private:
+  struct Stored {
+    Index anchor, end;
+    double mass, dropped;
+  };
+
+  struct alignas(64) Part {
+    Scratch<Stored> rows;
+    Scratch<Entry> entries;
+    Index used = 0;
+  };
+
+  void set_floors() {
+    for (Index j = 0; j < n_; ++j)
+      floor_[j] = threshold_[j] * (degree_[j] + dropped_[j]) + TINY / 1e3;
+  }
+
+  // In differences from the anchor, so that nothing cancels.
+  void apply(const double* x, double* y) const {
+    for (Index j = 0; j < n_; ++j) y[j] = diagonal_[j] * x[j];
+    for_rows([&](const Row& row) {
+      const double own = x[row.anchor];
+      double mean = 0, away = 0;
+      for (const Entry& entry : row) mean += entry.share * (x[entry.column] - own);
+      for (const Entry& entry : row) {
+        const double flow = row.mass * entry.share * ((x[entry.column] - own) - mean);
+        y[entry.column] += flow, away += flow;
+      }
+      y[row.anchor] -= away;
+    });
+  }
+
+  Index n_, width_;
+  double highest_ = 0;
+  Scratch<Part> parts_;
+  ConjugateGradients cg_;
+  Groups groups_;
+  Scratch<Link> links_;
+  PerChunk<double> dropped_in_;
+  Scratch<double> whole_, net_, dropped_, degree_, diagonal_, threshold_, floor_, rest_;
+};
+
+}  // namespace ddn
