@@ -1,5 +1,6 @@
 """The contenders for one transport workload."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,10 +11,15 @@ from torch import Tensor, nn
 from ddn_apps.benchmarks import peers, pot
 from ddn_apps.benchmarks.trials import Contender, Layer, noise_like
 from ddn_apps.benchmarks.workloads import Workload, marginal_error
-from ddn_apps.layers import OptimalTransport, PartialAssignment
+from ddn_apps.layers import (
+    OptimalTransport,
+    PartialAssignment,
+    UnbalancedTransport,
+    optimal_transport,
+)
 
 PAPER_METHODS = ("unrolled", "full", "block", "approx")
-DEFAULT_TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # our default bound on the marginal error
 
 
 class Entrants:
@@ -49,17 +55,54 @@ class Entrants:
         layer = partial(peers.sinkhorn_loop, workload=self.workload, iterations=iterations)
         return self._contender(layer, f"{iterations} sweeps")
 
-    def pot(self, sweeps: int | None = None, **options: Any) -> Contender:
-        layer = partial(pot.plan, workload=self.workload, sweeps=sweeps, **options)
-        return self._contender(layer, "" if sweeps is None else f"{sweeps} sweeps")
+    def default_pot(self) -> Contender:
+        return self._contender(partial(pot.plan, workload=self.workload))
 
-    def fewest_pot_sweeps(self) -> int:
-        """How many bring it within our default tolerance."""
+    def accurate_pot(self) -> dict[str, Contender]:
+        """POT with the sweeps that bring it within our default tolerance."""
+        return self._as_accurate(pot.plan, self._contender)
 
-        def is_enough(sweeps: int) -> bool:
-            return self._error(pot.plan(self.cost, self.workload, sweeps)) <= DEFAULT_TOLERANCE
+    def on_the_value(self) -> dict[str, Contender]:
+        """The value's gradient is the plan, so POT needs the sweeps that the plan needs."""
 
-        return pot.fewest_sweeps(is_enough)
+        def ours(cost: Tensor) -> Tensor:
+            return optimal_transport(cost, gamma=self.workload.gamma).value
+
+        def contender(layer: Layer, note: str = "") -> Contender:
+            return Contender(layer, self.cost, ours, note=note, incoming=torch.ones_like)
+
+        return {"default": contender(ours)} | self._as_accurate(pot.value, contender)
+
+    def unbalanced(self, rho: float) -> dict[str, Contender]:
+        """The marginals are judged against those of the solution in float64."""
+        ours = UnbalancedTransport(rho, self.workload.gamma)
+        exact = ours(self.cost.detach().double())
+        error = partial(marginal_error, r=exact.sum(2), c=exact.sum(1))
+        contenders = {"default": Contender(ours, self.cost, ours, error)}
+        if pot.is_installed():
+            theirs = partial(pot.unbalanced_plan, workload=self.workload, rho=rho)
+            sweeps = pot.fewest_sweeps(lambda n: error(theirs(self.cost, sweeps=n)) <= TOLERANCE)
+            layer = partial(theirs, sweeps=sweeps)  # it can stop after any sweep
+            contenders["POT"] = Contender(layer, self.cost, ours, error, f"{sweeps} sweeps")
+        return contenders
+
+    def _as_accurate(
+        self, solve: Callable[..., Tensor], contender: Callable[[Layer, str], Contender]
+    ) -> dict[str, Contender]:
+        if not pot.is_installed():
+            return {}
+
+        def after(sweeps: int, **options: Any) -> Contender:
+            layer = partial(solve, workload=self.workload, sweeps=sweeps, **options)
+            return contender(layer, f"{sweeps} sweeps")
+
+        plan = partial(pot.plan, self.cost, self.workload)
+        fewest = pot.fewest_sweeps(lambda sweeps: self._error(plan(sweeps)) <= TOLERANCE)
+        return {
+            "POT": after(pot.next_check(fewest)),
+            "POT, fewest sweeps": after(fewest),
+            "POT, no logarithms": after(fewest, method="sinkhorn"),
+        }
 
     def _module(self, **options: Any) -> nn.Module:
         gamma, dustbin, log = self.workload.gamma, self.workload.dustbin, self.workload.matched > 0

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -20,12 +21,25 @@ def is_installed() -> bool:
 
 def plan(cost: Tensor, workload: Workload, sweeps: int | None = None, **options: Any) -> Tensor:
     """The plan after exactly `sweeps` sweeps, or with POT's own stopping rule."""
+    found: Tensor = _solve_batch(cost, workload, sweeps, grad="autodiff", **options).plan
+    return found
+
+
+def value(cost: Tensor, workload: Workload, sweeps: int, **options: Any) -> Tensor:
+    """The optimal value, with POT's cheapest exact gradient."""
+    result = _solve_batch(cost, workload, sweeps, grad="envelope", reg_type="kl", **options)
+    found: Tensor = result.value
+    return found
+
+
+def unbalanced_plan(cost: Tensor, workload: Workload, sweeps: int, rho: float) -> Tensor:
+    """POT has no batched solver for this problem. This method is faster than its default."""
     import ot
 
-    stopping = {} if sweeps is None else {"tol": 0, "max_iter": sweeps}
-    result = ot.solve_batch(cost, reg=1 / workload.gamma, grad="autodiff", **stopping, **options)
-    found: Tensor = result.plan
-    return found
+    r, c = workload.masses(cost)
+    options = {"reg": 1 / workload.gamma, "reg_m": rho, "numItermax": sweeps, "stopThr": 0}
+    solve = partial(ot.sinkhorn_unbalanced, r, c, method="sinkhorn_translation_invariant")
+    return torch.stack([solve(each, **options) for each in cost.unbind()])
 
 
 @torch.no_grad()
@@ -43,3 +57,10 @@ def fewest_sweeps(is_enough: Callable[[int], bool]) -> int:
 def next_check(sweeps: int) -> int:
     """The first point from `sweeps` on at which POT can stop by itself: 1, 11, 21 and so on."""
     return min(sweeps + (1 - sweeps) % SWEEPS_PER_CHECK, MOST_SWEEPS)
+
+
+def _solve_batch(cost: Tensor, workload: Workload, sweeps: int | None, **options: Any) -> Any:
+    import ot
+
+    stopping = {} if sweeps is None else {"tol": 0, "max_iter": sweeps}
+    return ot.solve_batch(cost, reg=1 / workload.gamma, **stopping, **options)

@@ -25,6 +25,7 @@ from ddn_apps.benchmarks.workloads import (
 PAPER_SWEEPS = 10
 LOOP_ITERATIONS = 20
 ENCODER_WIDTH = 128
+RHO = 1.0
 
 TARGETS = (
     Goal("ours / dual softmax", "default", "dual softmax", at_most=4, mean_at_most=1.5),
@@ -35,6 +36,8 @@ POT_TARGETS = (
     Goal("POT, fewest sweeps / ours", "POT, fewest sweeps", "default"),
     Goal("POT, no logarithms / ours", "POT, no logarithms", "default"),
 )
+# For the unbalanced plan and the value.
+OTHER_POT_TARGETS = (replace(POT_TARGETS[0], at_least=10), *POT_TARGETS[1:])
 SHARP_GOALS = (
     Goal("sharp transport / its encoder", "default", "encoder", at_most=TRAINABLE_SHARE),
 )
@@ -53,6 +56,7 @@ class Sizes(NamedTuple):
     gammas: Sequence[Workload]
     pot_targets: Sequence[Workload]
     other_targets: Sequence[Workload]
+    variants: Workload  # for the unbalanced plan and the value
     growth: Sequence[tuple[Workload, Workload]]
     sharp: Sequence[Workload]
 
@@ -64,6 +68,7 @@ FULL = Sizes(
     gammas=[distances(4, 64, gamma) for gamma in (1, 3, 10, 30, 100, 300, 1000, 3000, 10000)],
     pot_targets=POT_WORKLOADS,
     other_targets=OTHER_WORKLOADS,
+    variants=distances(8, 256, 50),
     growth=(
         (uniform(16, 500), uniform(16, 1581)),
         (distances(64, 32, 20), distances(640, 32, 20)),
@@ -79,6 +84,7 @@ QUICK = Sizes(
     pot_targets=(uniform(2, 500), distances(64, 32, 20), distances(1, 256, 50)),
     other_targets=[each for each in OTHER_WORKLOADS if each.name == "keypoints"]
     + [matches("dustbins", 8, 20, gamma=10, width=64, share=0.7)],
+    variants=distances(2, 256, 50),
     growth=((distances(4, 256, 50), distances(4, 810, 50)),),
     sharp=(distances(16, 32, 1000),),
 )
@@ -116,6 +122,9 @@ def trials(device: torch.device, *, quick: bool) -> Iterator[Trial]:
         goals = (*TARGETS, *(POT_TARGETS if with_pot else ()), kept)
         contenders = partial(_with_peers, workload, device, with_pot=with_pot)
         yield Trial("targets", str(workload), contenders, goals=goals)
+    for name, make in ((f"unbalanced, ρ={RHO:g}", _unbalanced), ("the value", _on_the_value)):
+        case, contenders = f"{sizes.variants}, {name}", partial(make, sizes.variants, device)
+        yield Trial("targets", case, contenders, goals=OTHER_POT_TARGETS)
     yield from _checks(sizes, device)
 
 
@@ -158,7 +167,7 @@ def _by_gamma(workload: Workload, device: torch.device) -> dict[str, Contender]:
     entrants = Entrants(workload, device)
     contenders = {"default": entrants.ours()}
     contenders |= {name: entrants.ours(backward=name) for name in (*PAPER_METHODS, "cg")}
-    return contenders | ({"POT": entrants.pot()} if pot.is_installed() else {})
+    return contenders | ({"POT": entrants.default_pot()} if pot.is_installed() else {})
 
 
 def _with_peers(
@@ -170,12 +179,15 @@ def _with_peers(
         "dual softmax": entrants.dual_softmax(),
         "loop": entrants.loop(LOOP_ITERATIONS),
     }
-    if with_pot and pot.is_installed():
-        sweeps = entrants.fewest_pot_sweeps()
-        contenders["POT"] = entrants.pot(pot.next_check(sweeps))
-        contenders["POT, fewest sweeps"] = entrants.pot(sweeps)
-        contenders["POT, no logarithms"] = entrants.pot(sweeps, method="sinkhorn")
-    return contenders
+    return contenders | (entrants.accurate_pot() if with_pot else {})
+
+
+def _on_the_value(workload: Workload, device: torch.device) -> dict[str, Contender]:
+    return Entrants(workload, device).on_the_value()
+
+
+def _unbalanced(workload: Workload, device: torch.device) -> dict[str, Contender]:
+    return Entrants(workload, device).unbalanced(RHO)
 
 
 def _growth(small: Workload, large: Workload, device: torch.device) -> dict[str, Contender]:

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import pytest
 import torch
 
@@ -19,6 +22,14 @@ CPU = torch.device("cpu")
 
 def results(contenders):
     return run_trial(Trial("", "", lambda: contenders, timed=False), Effort(0, 0, 0)).results
+
+
+def check_fewest_sweeps(contender):
+    one_fewer = partial(contender.layer, sweeps=contender.layer.keywords["sweeps"] - 1)
+    enough, fewer = results(
+        {"enough": contender, "fewer": replace(contender, layer=one_fewer)}
+    ).values()
+    assert enough.marginal_error <= 1e-5 < fewer.marginal_error and enough.gradient_error < 1e-3
 
 
 def test_marginal_error_is_the_worst_samples_in_rows_plus_columns():
@@ -62,9 +73,20 @@ def test_the_papers_methods_share_a_precision_and_a_plan():
 def test_pot_is_given_just_the_sweeps_that_it_needs(gamma):
     pytest.importorskip("ot")
     entrants = Entrants(distances(2, 12, gamma), CPU)
-    sweeps = entrants.fewest_pot_sweeps()
-    fewer, enough = results({n: entrants.pot(n) for n in (sweeps - 1, sweeps)}).values()
-    assert enough.marginal_error <= 1e-5 < fewer.marginal_error
+    check_fewest_sweeps(entrants.accurate_pot()["POT, fewest sweeps"])
+
+
+def test_pot_solves_our_unbalanced_problem_with_just_the_sweeps_that_it_needs():
+    pytest.importorskip("ot")
+    check_fewest_sweeps(Entrants(distances(2, 12, 20), CPU).unbalanced(0.5)["POT"])
+
+
+def test_pot_finds_our_value_and_its_gradient():
+    pytest.importorskip("ot")
+    contenders = Entrants(distances(2, 12, 20), CPU).on_the_value()
+    ours, *theirs = (each.layer(each.x) for each in contenders.values())
+    torch.testing.assert_close(theirs, [ours] * 3)
+    assert max(each.gradient_error for each in results(contenders).values()) < 1e-4
 
 
 def test_pot_stops_by_itself_only_where_we_say_it_can():

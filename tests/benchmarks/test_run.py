@@ -21,7 +21,15 @@ def tiny_cases(monkeypatch):
     growth = [(sets, sets._replace(b=20))]
     pool_sizes = pool.Sizes((9, 16), (9,), (2,), [sets], networks, growth, [sets])
     transport_sizes = transport.Sizes(
-        {1: (4, 8), 16: (4,)}, (2, 5), 8, [costs], [costs], [dustbins], [(costs, costs)], [costs]
+        {1: (4, 8), 16: (4,)},
+        (2, 5),
+        8,
+        [costs],
+        [costs],
+        [dustbins],
+        costs,
+        [(costs, costs)],
+        [costs],
     )
     monkeypatch.setattr(pool, "COUNTED_SETS", sets)
     monkeypatch.setattr(transport, "OPERATION_BUDGETS", {costs: (1, 1)})
@@ -59,10 +67,10 @@ def test_both_suites_write_their_figures_and_agree_on_the_gradient(tmp_path, cap
 
     findings = read(tmp_path / "transport_findings.csv")
     sections = [row["section"] for row in findings]
-    assert [sections.count(name) for name in ("targets", "checks", "claims")] == [10, 5, 5]
+    assert [sections.count(name) for name in ("targets", "checks", "claims")] == [14, 5, 5]
     assert [row["met"] for row in findings if "PyTorch path" in row["comparison"]] == ["False"] * 2
     assert [row["met"] for row in findings if "kept" in row["comparison"]] == ["True"] * 2
-    for suite, ours, count in (("pool", "module", 8), ("transport", "default", 2)):
+    for suite, ours, count in (("pool", "module", 8), ("transport", "default", 4)):
         rows = [row for row in read(tmp_path / f"{suite}.csv") if row["study"] == "targets"]
         found = [float(row["gradient_error"]) for row in rows if row["contender"] == ours]
         assert len(found) == count and 0 < min(found) <= max(found) < 1e-3
