@@ -27,10 +27,14 @@ Splits = dict[Split, Sequence[Any]]
 
 @dataclass(frozen=True)
 class Outliers:
-    """A corruption: the share of stray points, of occluded area or of points with no partner."""
+    """A corruption: the share of stray points, of occluded area or of points with no partner.
+
+    With a `level`, `kind` names one of ModelNet-C's corruptions of a cloud instead.
+    """
 
     fraction: float = 0.0
     kind: str = "uniform"
+    level: int = 0
 
 
 @dataclass

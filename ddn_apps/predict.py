@@ -11,7 +11,7 @@ from ddn_apps.data.pairs.batch import NO_PARTNER
 from ddn_apps.data.pairs.module import PairData
 from ddn_apps.errors import UserError
 from ddn_apps.tasks.classification import Classification
-from ddn_apps.tasks.decoding import decode
+from ddn_apps.tasks.matching import Matching
 from ddn_apps.tasks.pictures import influence_picture, matches_picture, save
 from ddn_apps.training.trained import open_run
 
@@ -52,13 +52,13 @@ class Predictor:
         self, first: str | Path, second: str | Path, *, picture: str | Path | None = None
     ) -> list[tuple[int, int, float]]:
         """`(i, j, probability)` for each match, with rows counted from 0 in each file."""
-        data = self._data
-        if not isinstance(data, PairData):
+        data, task = self._data, self._task
+        if not (isinstance(data, PairData) and isinstance(task, Matching)):
             raise UserError(f"This run classifies {self.task}: call classify with one file.")
         a, b = (data.from_file(Path(path)).as_batch() for path in (first, second))
-        log_plan: Tensor = self._task.model(a, b)
+        log_plan: Tensor = task.model(a, b)
         all_matched = data.facts.all_matched and a.mask.shape == b.mask.shape
-        found = decode(log_plan, a.mask, b.mask, all_matched)
+        found = task.partners(log_plan, a, b, all_matched)
         if picture is not None:
             save(matches_picture(a, b, found), Path(picture))
         shares = log_plan[0].softmax(1)

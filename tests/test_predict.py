@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from ddn_apps.data.clouds.corruptions import CORRUPTIONS, mean_corruption_error
+from ddn_apps.data.clouds.module import corrupted
 from ddn_apps.data.geometry import on_sphere
+from ddn_apps.data.module import SPLITS, Outliers
 from ddn_apps.predict import Predictor
+from ddn_apps.training.trained import open_run
 from tests.tiny import ON_CPU, SMALL_POINTNET, cli, summary
 
 STRETCHES = {"ball": [1, 1, 1], "rod $x^": [0.1, 0.1, 1]}
@@ -87,6 +91,51 @@ def test_evaluate_scores_every_file_of_another_folder(cloud_run, tmp_path, capsy
     )
     figures = json.loads(capsys.readouterr().out)
     assert (figures["test/samples"], figures["test/accuracy"]) == (3, 1)
+
+
+def test_evaluate_uses_the_chosen_threshold_unless_given_another(trained, capsys):
+    def precision_and_recall(*settings):
+        capsys.readouterr()
+        assert cli("evaluate", run, "--json", "data.test_outliers=[]", *settings) == 0
+        figures = json.loads(capsys.readouterr().out)
+        return figures["test/precision"], figures["test/recall"]
+
+    run = trained("matching")
+    chosen = f"matcher.threshold={summary(run)['val/threshold']}"
+    assert precision_and_recall() == precision_and_recall(chosen) != (0, 0)
+    assert precision_and_recall("matcher.threshold=1") == (0, 0)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "cluster", "distant"])
+def test_predict_on_corrupted_files_answers_as_evaluate_does(trained, tmp_path, capsys, kind):
+    run, outliers = trained("clouds"), Outliers(0.3, kind)
+    _, data, task = open_run(run, {})
+    data.setup()
+    inputs, labels = data.examples(len(data.items["test"]), outliers)
+    for index, (source, _) in enumerate(data.items["test"]):
+        rng = np.random.default_rng([SPLITS.index("test"), data.seed, 0, 0, index])
+        scan = corrupted(data.whole(source, rng), outliers, rng) * 30 + 5e6
+        np.save(tmp_path / f"{index:02}.npy", scan)
+    found, _ = answers(capsys, run, tmp_path)
+    tested = task.model(inputs).softmax(1).amax(1).tolist()
+    assert [answer["probability"] for answer in found] == pytest.approx(tested, abs=1e-3)
+
+    settings = [f"data.outlier_kind={kind}", "data.test_outliers=0.3"]
+    assert cli("evaluate", run, "--json", "data.extra_outlier_kinds=[]", *settings) == 0
+    right = [a["label"] == task.classes[label] for a, label in zip(found, labels, strict=True)]
+    accuracy = json.loads(capsys.readouterr().out)["test/accuracy_outliers_30"]
+    assert accuracy == pytest.approx(np.mean(right))
+
+
+def test_each_corruption_is_reported_with_their_mce(cloud_run, tmp_path, capsys):
+    (tmp_path / "ball").mkdir()
+    np.save(tmp_path / "ball" / "0.npy", cloud("ball", np.random.default_rng(0)))
+    settings = [f"data.root={tmp_path}", "data.test_fraction=1", "data.corruptions=true"]
+    capsys.readouterr()
+    assert cli("evaluate", cloud_run, "--json", *settings) == 0
+    figures = json.loads(capsys.readouterr().out)
+    accuracy = {name: figures[f"test/accuracy_{name}"] for name in CORRUPTIONS}
+    assert accuracy["rotate"] == 1 and figures["test/mce"] == mean_corruption_error(accuracy)
 
 
 def test_a_folder_that_has_changed_is_noticed(tmp_path, capsys, caplog, no_pictures):

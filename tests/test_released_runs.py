@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ddn_apps.predict import Prediction, Predictor
 from tests.tiny import cli, column, scores, summary
 
 RELEASED = sorted((Path(__file__).parent / "released").iterdir())
@@ -28,6 +29,13 @@ def test_it_predicts(run, tmp_path, capsys):
     assert cli("predict", run, tmp_path / "points.npy", tmp_path / "points.npy", "--json") == 0
     answer = json.loads(capsys.readouterr().out.splitlines()[0])
     assert answer.get("label") or answer["matches"]
+
+
+@pytest.mark.parametrize("points, probability", [(20, 0.159869), (9000, 0.166920)])
+def test_the_first_cloud_model_gives_the_answers_that_it_gave(tmp_path, points, probability):
+    np.save(tmp_path / "points.npy", np.random.default_rng(0).random((points, 3)))
+    answer = Predictor(RELEASED[0].with_name("format-1-clouds")).classify(tmp_path / "points.npy")
+    assert answer == Prediction("tube", pytest.approx(probability, abs=1e-5))
 
 
 def test_it_can_be_extended(run):

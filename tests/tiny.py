@@ -11,6 +11,7 @@ from ddn_apps.cli import main
 SIZES = ["data.train_size=48", "data.test_size=23", "data.batch_size=8", "trainer.max_epochs=2"]
 SMALL_POINTNET = [
     "data.num_points=16",
+    "data.cloud_points=64",
     "model.widths=[8]",
     "model.head_widths=[8]",
     "model.frequencies=2",

@@ -1,5 +1,6 @@
 # Your own pairs of point files under data.root, with their true matches.
 matcher: ot_dustbin
+matcher.threshold: auto
 data:
   name: matching_folder
   batch_size: 8

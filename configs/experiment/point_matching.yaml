@@ -1,5 +1,6 @@
 # Generated pairs of point sets with rotation, deformation, noise and points that have no partner.
 matcher: ot_dustbin
+matcher.threshold: auto
 data:
   name: point_matching
   train_size: 3200

@@ -1,10 +1,13 @@
 # Generated 3-D shapes with pose, noise and stray points. Nothing is downloaded.
 pool: welsch
+pool.alpha: 1.5
 data:
   name: shapes
-  train_size: 4000
+  train_size: 3200
   test_size: 1000
+  cloud_points: 256
   num_points: 128
+  shape_scales: [0.3]
   test_outliers: [0.1, 0.3, 0.5]
   extra_outlier_kinds: [distant]
 model:
@@ -13,6 +16,6 @@ model:
   frequency_scale: 2.0
   head_widths: [128]
 optim:
-  lr: 5.0e-3
+  lr: 1.0e-2
 trainer:
-  max_epochs: 5
+  max_epochs: 3

@@ -66,3 +66,6 @@ class Shapes(CloudData):
         points = SURFACES[source](count, rng) * rng.uniform(0.85, 1.15, 3)
         points = normalised(rotated(points, MAX_TILT, rng) + rng.normal(0, NOISE, (count, 3)))
         return with_strays(points, Outliers(rng.uniform(0, MAX_STRAYS)), rng)
+
+    def whole(self, source: Any, rng: np.random.Generator) -> np.ndarray:
+        return self.cloud(source, self.held, rng)

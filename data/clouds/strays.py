@@ -1,12 +1,15 @@
-"""Stray points: the outlier test for clouds."""
+"""Stray points: the outlier test for clouds, and the usual filter against them."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ddn_apps.data.geometry import in_ball
 from ddn_apps.data.module import Outliers
 
 CLUSTER_RADIUS = 0.1
 DISTANT_RADIUS = 3.0
+FILTER_NEIGHBOURS = 8
+FILTER_DEVIATIONS = 1.0
 
 
 def with_strays(cloud: np.ndarray, outliers: Outliers, rng: np.random.Generator) -> np.ndarray:
@@ -20,3 +23,12 @@ def with_strays(cloud: np.ndarray, outliers: Outliers, rng: np.random.Generator)
     corrupted = cloud.copy()
     corrupted[rng.permutation(len(cloud))[:count]] = strays
     return corrupted
+
+
+def without_outliers(cloud: np.ndarray) -> np.ndarray:
+    """Statistical outlier removal: drop the points that are unusually far from their neighbours."""
+    distances, _ = KDTree(cloud).query(cloud, range(1, min(FILTER_NEIGHBOURS + 1, len(cloud)) + 1))
+    spacing = distances.mean(axis=1)
+    limit = max(spacing.mean() + FILTER_DEVIATIONS * spacing.std(), spacing.min())
+    kept: np.ndarray = cloud[spacing <= limit]
+    return kept

@@ -10,7 +10,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ddn_apps.config import sources, values
+from ddn_apps.config import released, sources, values
 from ddn_apps.config.schema import RULES, TASK_OF_DATA, Config, Matcher, Pool
 from ddn_apps.config.sources import Interpolation, Settings
 from ddn_apps.errors import UserError
@@ -43,13 +43,17 @@ def load_config(arguments: Sequence[str]) -> Config:
 
 
 def merge(*layers: Settings) -> Config:
-    """Later settings win. `pool=NAME` stands for its file, before the other keys beside it."""
+    """Later settings win. `pool=NAME` stands for its file, before the other keys beside it.
+
+    What an experiment says of its layer holds for every layer, so that a sweep is like for like.
+    """
     name = "shapes"
     for layer in layers:
         name = layer.get("experiment", name)
     settings: Settings = {"experiment": name}
-    for layer in (sources.shipped("experiment", name), *layers):
-        settings |= _expand_groups(layer)
+    experiment = sources.shipped("experiment", name)
+    for layer in (experiment, *map(released.completed, layers)):
+        settings |= _expand_groups(layer, experiment)
     task = TASK_OF_DATA[_read("data.name", settings["data.name"])]
     if settings.setdefault("task", task) != task:
         raise UserError(f"task={settings['task']}: the task follows from experiment=, here {task}.")
@@ -74,6 +78,11 @@ def for_evaluation(saved: dict[str, Any], overrides: Settings) -> Config:
     for key in overrides:
         if settings.get(key.replace(".", ".learn_")):
             raise UserError(f"{key} cannot be set here: the run has learned its own value.")
+    if saved["task"] == "matching":
+        threshold = settings.get("matcher.threshold")
+        overrides = {"matcher.threshold": threshold} | overrides  # whatever the matcher
+        if overrides["matcher.threshold"] == "auto" != threshold:
+            raise UserError("matcher.threshold=auto: this run chose none. Give a number.")
     return merge(settings, overrides)
 
 
@@ -97,7 +106,7 @@ def to_yaml(config: Config) -> str:
     return yaml.safe_dump(_escaped(to_saved(config)), sort_keys=False, allow_unicode=True)
 
 
-def _expand_groups(layer: Settings) -> Settings:
+def _expand_groups(layer: Settings, experiment: Settings) -> Settings:
     # An empty section, or one whose lines are all commented out, sets nothing.
     own = {key: value for key, value in layer.items() if key not in SECTIONS or value is not None}
     expanded: Settings = {}
@@ -106,6 +115,7 @@ def _expand_groups(layer: Settings) -> Settings:
         if name is not None:
             expanded |= {f"{group}.name": name, f"{group}.target": None}
             expanded |= sources.shipped(group, name)
+            expanded |= {k: v for k, v in experiment.items() if k.startswith(f"{group}.")}
     return expanded | own
 
 
@@ -164,6 +174,11 @@ def _check_together(config: Config) -> None:
         raise UserError(f"experiment={data.name} reads your files: add data.root=FOLDER.")
     if config.task != "matching" and model.batch_norm and data.batch_size < 2:
         raise UserError("data.batch_size=1: must be at least 2, for batch normalisation.")
+    if data.preparation == "plain" and (data.shape_scales or data.remove_outliers):
+        raise UserError(
+            "data.preparation=plain gives positions alone: it needs data.shape_scales=[] and "
+            "data.remove_outliers=false."
+        )
     if model.width % model.heads:
         raise UserError(f"model.width={model.width}: must be a multiple of model.heads.")
     if config.trainer.max_steps == 0:

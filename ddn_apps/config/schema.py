@@ -56,6 +56,12 @@ class Data:
     image_size: int = setting(224, whole(32, 4096), "images", "matching")
     max_rotation: float = setting(0.0, number("[0, 180]"), "matching")
     dimensions: int | None = setting(None, optional(whole(2, 3)), "matching")
+    preparation: str = setting("weighted", one_of("weighted", "plain"), "clouds")
+    cloud_points: int = setting(1024, whole(4, 65536), "clouds")
+    shape_scales: list[float] = setting([], list_of(number("[0.01, 10]")), "clouds")
+    stretch: float = setting(0.1, fraction, "clouds")
+    remove_outliers: bool = setting(False, flag, "clouds")
+    corruptions: bool = setting(False, flag, "clouds")
 
 
 @dataclass
@@ -65,6 +71,7 @@ class Model:
     frequency_scale: float = setting(5.0, positive, "clouds")
     head_widths: list[int] = setting([512, 256], list_of(whole(1)), "clouds")
     batch_norm: bool = setting(True, flag, "clouds")
+    encoding: str = setting("sparse", one_of("sparse", "centred", "plain"), "clouds")
     dropout: float = setting(0.0, fraction)
     backbone: str = setting("resnet18", text, "images", "matching")
     pretrained: bool = setting(True, flag, "images", "matching")
@@ -103,6 +110,7 @@ class Matcher(Layer):
     dustbin: float = setting(1.0, number("(-inf, inf)"))
     learn_dustbin: bool = setting(True, flag)
     backward: str = setting("auto", one_of("auto", "cg", "block", "full", "approx", "unrolled"))
+    threshold: Any = setting(None, optional(values.threshold))
 
 
 @dataclass

@@ -113,6 +113,14 @@ def batch_limit(value: Any) -> int | float:
     return float(value)
 
 
+def threshold(value: Any) -> float | str:
+    if value == "auto":
+        return "auto"
+    if not 0 <= _to_float(value) <= 1:
+        raise ValueError("must be auto, null or a number in [0, 1].")
+    return float(value)
+
+
 def devices(value: Any) -> int | str | list[int]:
     if str(value) in ("auto", "-1"):
         return "auto"

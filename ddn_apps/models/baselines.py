@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import logsigmoid, normalize, pad
 
 
 class MaxPool(nn.Module):
@@ -11,9 +12,12 @@ class MaxPool(nn.Module):
 
 
 class MeanPool(nn.Module):
-    def forward(self, x: Tensor) -> Tensor:
-        """`(b, m, *)` to `(b, m)`."""
-        return x.flatten(2).mean(2)
+    def forward(self, x: Tensor, weights: Tensor | None = None) -> Tensor:
+        """`(b, m, *)` to `(b, m)`, with weights `(b, *)`."""
+        if weights is None:
+            return x.flatten(2).mean(2)
+        shares = normalize(weights.flatten(1), p=1).to(x.dtype)
+        return (shares[:, None] @ x.flatten(2).mT)[:, 0]
 
 
 class DualSoftmax(nn.Module):
@@ -32,3 +36,26 @@ class DualSoftmax(nn.Module):
         over_columns = scores.masked_fill(~col_mask[:, None, :], -torch.inf).log_softmax(2)
         over_rows = scores.masked_fill(~row_mask[:, :, None], -torch.inf).log_softmax(1)
         return over_columns + over_rows
+
+
+class MatchableDualSoftmax(nn.Module):
+    """The dual softmax times each point's learned chance of having a partner, as in LightGlue.
+
+    The chance of having none fills a last row and column, like dustbins.
+    """
+
+    log = True
+
+    def __init__(self, width: int, gamma: float = 1.0, *, learn_gamma: bool = False) -> None:
+        super().__init__()
+        self.softmax = DualSoftmax(gamma, learn_gamma=learn_gamma)
+        self.matchability = nn.Linear(width, 1)
+
+    def forward(
+        self, cost: Tensor, row_mask: Tensor, col_mask: Tensor, x: Tensor, y: Tensor
+    ) -> Tensor:
+        """`x (b, m, width)` and `y (b, n, width)` are the codes of the rows and the columns."""
+        rows, columns = self.matchability(x).to(cost.dtype), self.matchability(y).to(cost.dtype).mT
+        matched = self.softmax(cost, row_mask, col_mask) + logsigmoid(rows) + logsigmoid(columns)
+        upper = torch.cat([matched, logsigmoid(-rows)], dim=2)
+        return torch.cat([upper, pad(logsigmoid(-columns), (0, 1))], dim=1)

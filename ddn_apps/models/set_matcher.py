@@ -7,6 +7,7 @@ from torch.nn import functional
 from ddn_apps.data.pairs.batch import Sets
 from ddn_apps.layers import OptimalTransport
 from ddn_apps.models.backbone import Backbone
+from ddn_apps.models.baselines import MatchableDualSoftmax
 
 RINGS = 16
 RING_REACH = 3.0  # sets have a root-mean-square radius of 1
@@ -45,15 +46,16 @@ class SetMatcher(nn.Module):
         for within, across in zip(self.within, self.across, strict=True):
             x, y = within(x, x, a.mask), within(y, y, b.mask)
             x, y = across(x, y, b.mask), across(y, x, a.mask)
+        codes = (x, y) if isinstance(self.matcher, MatchableDualSoftmax) else ()
         x, y = self.project(x), self.project(y)
         # In half precision the rounding of a cost, times gamma, would show in the plan.
         with torch.autocast(x.device.type, enabled=False):
             x, y = (functional.normalize(z.to(a.points.dtype), dim=2) for z in (x, y))
             cost = 2 - 2 * x @ y.mT  # squared distances of unit vectors
-        return self.log_plan(cost, a.mask, b.mask)
+        return self.log_plan(cost, a.mask, b.mask, *codes)
 
-    def log_plan(self, cost: Tensor, row_mask: Tensor, col_mask: Tensor) -> Tensor:
-        plan: Tensor = self.matcher(cost, row_mask, col_mask)
+    def log_plan(self, cost: Tensor, row_mask: Tensor, col_mask: Tensor, *codes: Tensor) -> Tensor:
+        plan: Tensor = self.matcher(cost, row_mask, col_mask, *codes)
         if getattr(self.matcher, "log", False) is not True:
             plan = plan.clamp_min(torch.finfo(plan.dtype).tiny).log()
         if isinstance(self.matcher, OptimalTransport):

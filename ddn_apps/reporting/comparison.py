@@ -11,7 +11,7 @@ from ddn_apps.config.load import LAYERS
 from ddn_apps.reporting.runs import Run
 from ddn_apps.reporting.settings import names, printable, shared_words
 
-_OUTLIER_METRIC = re.compile(r"test/accuracy_([a-z]+)_(\d+(?:\.\d+)?)")
+_OUTLIER_METRIC = re.compile(r"test/(?:accuracy|f1)_([a-z]+)_(\d+(?:\.\d+)?)")
 _OUTLIER_KIND_OF_TASK = {"images": "occluded", "matching": "unmatched"}
 
 
@@ -52,6 +52,11 @@ class Variant:
     name: str
     runs: list[Run]
 
+    @property
+    def score(self) -> str:
+        """What runs are ranked by. Where every point has a partner, F1 is the accuracy."""
+        return "F1" if self.runs[0].settings.get("task") == "matching" else "accuracy"
+
     def stat(self, metric: str) -> Stat | None:
         return Stat.of(run.summary[metric] for run in self.runs if metric in run.summary)
 
@@ -72,13 +77,14 @@ class Variant:
         return self.stat(metric) if metric else None
 
     def accuracy_metrics(self) -> dict[Condition, str]:
-        """The summary's name for the accuracy under each condition, the runs' own kind first."""
+        """The summary's name for the score under each condition, the runs' own kind first."""
         settings = self.runs[0].settings
         own_kind = _OUTLIER_KIND_OF_TASK.get(str(settings.get("task"))) or printable(
             str(settings.get("data.outlier_kind", "outliers"))
         )
-        found = (_OUTLIER_METRIC.fullmatch(name) for run in self.runs for name in run.summary)
-        metrics = {CLEAN: "test/accuracy"}
+        metrics = {CLEAN: f"test/{self.score.lower()}"}
+        own = (name for run in self.runs for name in run.summary if name.startswith(metrics[CLEAN]))
+        found = map(_OUTLIER_METRIC.fullmatch, own)
         for match in sorted(filter(None, found), key=lambda match: match[1] != "outliers"):
             kind, percent = own_kind if match[1] == "outliers" else match[1], float(match[2])
             if percent:
@@ -93,6 +99,10 @@ class Comparison:
     experiment: str
     shared: list[str]
     variants: list[Variant]
+
+    @property
+    def score(self) -> str:
+        return self.variants[0].score
 
     def outlier_conditions(self) -> dict[str, list[Condition]]:
         """For each kind of outlier, the shares that were tested, in rising order."""

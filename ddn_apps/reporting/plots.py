@@ -72,7 +72,7 @@ def outlier_panels(comparison: Comparison) -> list[Panel]:
                 _band(axes, points, 100, mark(index), markers=True)
             axes.update_datalim([(0, min(extremes)), (0, max(extremes))])
 
-        return _panel(kind.capitalize(), "outliers (%)", "test accuracy (%)", draw)
+        return _panel(kind.capitalize(), "outliers (%)", f"test {comparison.score} (%)", draw)
 
     return [panel(kind) for kind in by_kind]
 
@@ -157,7 +157,7 @@ def _cost_panel(
             axes.update_datalim([(0, 0)], updatey=False)
         axes.margins(0.08)
 
-    return _panel(condition.label.capitalize(), label, "test accuracy (%)", draw)
+    return _panel(condition.label.capitalize(), label, f"test {variants[0].score} (%)", draw)
 
 
 def _means(stats: Iterable[Stat | None]) -> list[float]:

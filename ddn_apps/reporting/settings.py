@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from ddn_apps.config import load_config, to_dict
+from ddn_apps.config import load_config, released, to_dict
 from ddn_apps.config.load import LAYERS
 from ddn_apps.config.sources import Settings, flatten
 from ddn_apps.errors import UserError
@@ -17,6 +17,7 @@ _BOOKKEEPING = ("run_dir", "resume", "wandb")
 def settings_of(config: Mapping[str, Any]) -> Settings:
     """The settings that can change a result, under their dotted keys. Nulls are left out."""
     flat = flatten({key: value for key, value in config.items() if key not in _BOOKKEEPING})
+    flat = released.completed(flat)
     short_keys = {f"{layer}.name": layer for layer in LAYERS}
     return {short_keys.get(key, key): value for key, value in flat.items() if value is not None}
 

@@ -13,7 +13,6 @@ _FURTHER_SCORES = {
     "test/class_accuracy": "class mean",
     "test/precision": "precision",
     "test/recall": "recall",
-    "test/f1": "F1",
 }
 
 
@@ -57,16 +56,19 @@ def accuracy_columns(comparison: Comparison) -> list[Column]:
 
     columns = [
         Column("seeds", [Cell(str(len(variant.runs))) for variant in variants]),
-        accuracy(headlines[0], "accuracy", "clean"),
+        accuracy(headlines[0], comparison.score, "clean"),
     ]
     for metric, title in _FURTHER_SCORES.items():
         stats = [variant.stat(metric) for variant in variants]
         if any(stats):
-            columns.append(Column(title, _score_cells(stats), "clean", metric == "test/f1"))
+            columns.append(Column(title, _score_cells(stats), "clean", metric == "test/recall"))
     for kind, conditions in comparison.outlier_conditions().items():
         columns += [
             accuracy(condition, f"{condition.percent:g}%", kind) for condition in conditions
         ]
+    errors = [variant.stat("test/mce") for variant in variants]
+    if any(errors):
+        columns.append(Column("mCE", [Cell(f"{e.mean:.2f}" if e else "–") for e in errors]))
     return columns
 
 

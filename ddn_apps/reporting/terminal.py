@@ -17,7 +17,7 @@ _ROOM_FOR_A_NAME = 30
 def print_comparison(console: Console, comparison: Comparison) -> None:
     console.print(Text(f"\n{' '.join(comparison.shared)}", style="bold"))
     for title, columns in (
-        ("test accuracy, %", accuracy_columns(comparison)),
+        (f"test {comparison.score}, %", accuracy_columns(comparison)),
         ("cost of the layer", cost_columns(comparison)),
     ):
         if shown := [column for column in columns if column.headline]:

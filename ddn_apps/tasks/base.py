@@ -35,6 +35,8 @@ class Optimiser:
 class Task(LightningModule):
     """Ranks evaluate unequal numbers of batches, so they meet only when a pass ends."""
 
+    criterion = "accuracy"  # the validation score that picks the best checkpoint
+
     def __init__(self, model: nn.Module, optimiser: Optimiser) -> None:
         super().__init__()
         self.model = model
@@ -107,4 +109,4 @@ class Task(LightningModule):
         self.mean_loss.reset()
         self.samples.reset()
         for name, value in figures.items():
-            self.log(f"{stage}/{name}", value, prog_bar=name == "accuracy", logger=False)
+            self.log(f"{stage}/{name}", value, prog_bar=name == self.criterion, logger=False)

@@ -8,16 +8,28 @@ from torch.nn import functional
 from ddn_apps.data.pairs.batch import NO_PARTNER
 
 
-def decode(log_plan: Tensor, row_mask: Tensor, col_mask: Tensor, all_matched: bool) -> Tensor:
-    """Each row's column or `NO_PARTNER`, `(b, m)`. The plan may have dustbins."""
+def decode(
+    log_plan: Tensor,
+    row_mask: Tensor,
+    col_mask: Tensor,
+    all_matched: bool,
+    threshold: Tensor | None = None,
+) -> Tensor:
+    """Each row's column or `NO_PARTNER`, `(b, m)`. The plan may have dustbins.
+
+    A match is a row and a column that prefer each other. Its entry must reach `threshold` or, with
+    none, beat the dustbins. Thresholds `(t, 1, 1)` give an answer for each, `(t, b, m)`.
+    """
     m, n = row_mask.shape[1], col_mask.shape[1]
     if all_matched:
         return hungarian(-log_plan[:, :m, :n], row_mask, col_mask)
-    scores = without_padding(log_plan, row_mask, col_mask)
-    best_column, best_row = scores[:, :m].argmax(2), scores[:, :, :n].argmax(1)
+    scores = log_plan if threshold is None else log_plan[:, :m, :n]
+    scores = without_padding(scores, row_mask, col_mask)
+    (best, best_column), best_row = scores[:, :m].max(2), scores[:, :, :n].argmax(1)
     chosen_back = best_row.gather(1, best_column.clamp_max(n - 1))
     mutual = chosen_back == torch.arange(m, device=scores.device)
-    return best_column.where(mutual & (best_column < n) & row_mask, NO_PARTNER)
+    sure = best_column < n if threshold is None else best.exp() >= threshold
+    return best_column.where(mutual & sure & row_mask, NO_PARTNER)
 
 
 def hungarian(cost: Tensor, row_mask: Tensor, col_mask: Tensor) -> Tensor:

@@ -1,24 +1,54 @@
 """Set matching."""
 
+from typing import Literal
+
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn import functional
 from torchmetrics import MeanMetric
 
-from ddn_apps.data.pairs.batch import NO_PARTNER, Pairs
+from ddn_apps.data.pairs.batch import NO_PARTNER, Pairs, Sets
 from ddn_apps.models.set_matcher import SetMatcher
 from ddn_apps.tasks.base import Optimiser, Task
 from ddn_apps.tasks.decoding import decode, hungarian
+from ddn_apps.tasks.match_counts import MatchCounts
 from ddn_apps.tasks.pictures import matches_picture, plan_picture
+
+# Closer together near 0, where a product of softmaxes puts its doubtful matches.
+THRESHOLDS = (torch.arange(32) / 32).square()
 
 
 class Matching(Task):
-    def __init__(self, model: SetMatcher, optimiser: Optimiser) -> None:
+    """A match is claimed only if its entry in the plan reaches `threshold`, where there is one.
+
+    With `auto`, each validation chooses the threshold with the highest F1, and checkpoints keep it.
+    """
+
+    threshold: Tensor | None
+
+    def __init__(
+        self,
+        model: SetMatcher,
+        optimiser: Optimiser,
+        threshold: float | Literal["auto"] | None = None,
+    ) -> None:
         super().__init__(model, optimiser)
-        self.recall = MeanMetric()
-        self.precision = MeanMetric()
+        self.chooses_threshold = threshold == "auto"
+        start = 0.0 if threshold == "auto" else threshold
+        buffer = None if start is None else torch.tensor(start)
+        self.register_buffer("threshold", buffer, persistent=self.chooses_threshold)
+        self.criterion = "accuracy" if threshold is None else "f1"
+        self.counts = MatchCounts(1)
+        self.trial_counts = MatchCounts(len(THRESHOLDS))
         self.raw_recall = MeanMetric()
+        self._choosing = False
+
+    def on_validation_epoch_start(self) -> None:
+        self._choosing = self.chooses_threshold
+
+    def partners(self, log_plan: Tensor, a: Sets, b: Sets, all_matched: bool) -> Tensor:
+        return decode(log_plan, a.mask, b.mask, all_matched, self.threshold)
 
     def losses(self, batch: Pairs, *, score: bool) -> Tensor:
         log_plan: Tensor = self.model(batch.a, batch.b)
@@ -28,22 +58,21 @@ class Matching(Task):
         return -log_plan.where(truth, 0).sum((1, 2)) / truth.sum((1, 2)).clamp_min(1)
 
     def scores(self) -> dict[str, Tensor]:
-        metrics = (self.recall, self.precision, self.raw_recall)
-        recall, precision, raw_recall = (metric.compute().nan_to_num() for metric in metrics)
-        for metric in metrics:
-            metric.reset()
-        return {
-            "accuracy": recall,
-            "precision": precision,
-            "recall": recall,
-            "f1": (2 * precision * recall / (precision + recall)).nan_to_num(),
-            "hungarian_accuracy": raw_recall,
-        }
+        counts = self.trial_counts if self._choosing else self.counts
+        at_each, raw_recall = counts.compute(), self.raw_recall.compute().nan_to_num()
+        counts.reset()
+        self.raw_recall.reset()
+        best = int(at_each["f1"].argmax())
+        figures = {name: values.view(-1)[best] for name, values in at_each.items()}
+        if self._choosing and self.threshold is not None:
+            figures["threshold"] = self.threshold.fill_(THRESHOLDS[best]).clone()
+        self._choosing = False
+        return figures | {"accuracy": figures["recall"], "hungarian_accuracy": raw_recall}
 
     def pictures(self, batch: Pairs) -> dict[str, Figure]:
         a, b, partner, all_matched = batch
         log_plan = self.model(a, b)
-        found = decode(log_plan, a.mask, b.mask, all_matched)
+        found = self.partners(log_plan, a, b, all_matched)
         return {
             "matches": matches_picture(a, b, found, partner),
             "plan": plan_picture(log_plan, a.mask, b.mask, partner),
@@ -51,11 +80,14 @@ class Matching(Task):
 
     def _score(self, log_plan: Tensor, batch: Pairs) -> None:
         a, b, partner, all_matched = batch
-        found = decode(log_plan, a.mask, b.mask, all_matched)
+        if self._choosing:
+            trials = THRESHOLDS.to(partner.device)[:, None, None]
+            found = decode(log_plan, a.mask, b.mask, all_matched, trials)
+            self.trial_counts.update(found.expand(len(trials), -1, -1), partner)
+        else:
+            self.counts.update(self.partners(log_plan, a, b, all_matched)[None], partner)
         # The baseline that needs no learning: the Hungarian method on squared raw distances.
         raw = hungarian(torch.cdist(a.points, b.points).square(), a.mask, b.mask)
-        self.recall.update(found == partner, partner != NO_PARTNER)
-        self.precision.update(found == partner, found != NO_PARTNER)
         self.raw_recall.update(raw == partner, partner != NO_PARTNER)
 
 

@@ -25,14 +25,14 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def influence_picture(inputs: Tensor, influence: Tensor, titles: Sequence[str]) -> Figure:
-    """Clouds `(b, n, 3)` or images `(b, 3, h, w)`, coloured by influence over an equal share."""
+    """Clouds `(b, n, 3+)` or images `(b, 3, h, w)`, coloured by influence over an equal share."""
     relative = _array(influence * influence[0].numel())
     scale = Normalize(0, max(2.0, float(np.quantile(relative, 0.99))))
     are_clouds = inputs.ndim == 3
     figure, panels = _grid(len(inputs), projection="3d" if are_clouds else None)
     for axes, sample, shares, title in zip(panels, _array(inputs), relative, titles, strict=True):
         if are_clouds:
-            drawn = axes.scatter(*sample.T, c=shares, norm=scale, s=7, depthshade=False)
+            drawn = axes.scatter(*sample.T[:3], c=shares, norm=scale, s=7, depthshade=False)
             reach = (-1.5, 1.5)
             axes.set(xlim=reach, ylim=reach, zlim=reach)
             axes.set_box_aspect((1, 1, 1), zoom=1.4)

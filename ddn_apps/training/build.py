@@ -13,6 +13,7 @@ from torch import nn
 from ddn_apps.config import Config
 from ddn_apps.config.schema import Layer, Matcher, Pool
 from ddn_apps.config.values import suggest
+from ddn_apps.data.clouds.local_shape import VALUES_PER_SCALE
 from ddn_apps.data.clouds.modelnet40 import ModelNet40
 from ddn_apps.data.clouds.module import CloudFolder
 from ddn_apps.data.clouds.shapes import Shapes
@@ -27,7 +28,7 @@ from ddn_apps.errors import UserError
 from ddn_apps.layers import OptimalTransport, PartialAssignment, RobustVectorPool
 from ddn_apps.models import weights
 from ddn_apps.models.backbone import Backbone, backbone_names, convolutional_part
-from ddn_apps.models.baselines import DualSoftmax, MaxPool, MeanPool
+from ddn_apps.models.baselines import DualSoftmax, MatchableDualSoftmax, MaxPool, MeanPool
 from ddn_apps.models.classifier import PooledClassifier
 from ddn_apps.models.image_classifier import ImageClassifier
 from ddn_apps.models.pointnet import PointNet
@@ -63,7 +64,9 @@ def build_task(config: Config, facts: Facts, *, pretrained: bool = True) -> Task
     """Without `pretrained`, no backbone weights are fetched: a checkpoint will bring them."""
     optimiser = _from_section(Optimiser, config.optim)
     if config.task == "matching":
-        return Matching(_set_matcher(config, facts, pretrained), optimiser)
+        assert config.matcher is not None
+        matcher = _set_matcher(config, facts, pretrained)
+        return Matching(matcher, optimiser, config.matcher.threshold)
     model = _classifier(config, len(facts.classes), pretrained)
     return Classification(model, optimiser, facts.classes, config.optim.label_smoothing)
 
@@ -112,11 +115,13 @@ def build_pool(pool: Pool) -> nn.Module:
     )
 
 
-def build_matcher(matcher: Matcher) -> nn.Module:
+def build_matcher(matcher: Matcher, width: int) -> nn.Module:
     if matcher.target:
         return _users_layer("matcher", matcher)
     if matcher.name == "dual_softmax":
         return DualSoftmax(matcher.gamma, learn_gamma=matcher.learn_gamma)
+    if matcher.name == "dual_softmax_matchability":
+        return MatchableDualSoftmax(width, matcher.gamma, learn_gamma=matcher.learn_gamma)
     options = _picked(matcher, "gamma", "learn_gamma", "backward", "tol", "max_iter")
     if matcher.name == "ot":
         return OptimalTransport(log=True, **options)
@@ -130,7 +135,12 @@ def _classifier(config: Config, num_classes: int, pretrained: bool) -> PooledCla
         backbone = _backbone(config, pretrained)
         return ImageClassifier(backbone, pool, num_classes, dropout=model.dropout)
     names = ("widths", "frequencies", "frequency_scale", "head_widths", "batch_norm", "dropout")
-    return PointNet(pool, num_classes, **_picked(model, *names))
+    return PointNet(
+        pool,
+        num_classes,
+        shape_values=VALUES_PER_SCALE * len(config.data.shape_scales),
+        **_picked(model, *names, "encoding"),
+    )
 
 
 def _set_matcher(config: Config, facts: Facts, pretrained: bool) -> SetMatcher:
@@ -145,7 +155,7 @@ def _set_matcher(config: Config, facts: Facts, pretrained: bool) -> SetMatcher:
     elif inputs == "appearance" and not features:
         raise UserError("model.inputs=appearance: these points have no features. Use geometry.")
     return SetMatcher(
-        build_matcher(config.matcher),
+        build_matcher(config.matcher, config.model.width),
         dimensions=0 if inputs == "appearance" else facts.dimensions,
         features=features,
         appearance=appearance,

@@ -55,13 +55,14 @@ class Progress(Callback):
         metrics = trainer.callback_metrics.items()
         figures = {name: value.item() for name, value in metrics if name.startswith("val/")}
         self._log(trainer, figures)
-        if figures["val/accuracy"] >= self.best.get("val/accuracy", 0):
+        criterion = f"val/{pl_module.criterion}"
+        if figures[criterion] >= self.best.get(criterion, 0):
             self.best, self.best_step = figures, trainer.global_step
         if trainer.is_global_zero and trainer.progress_bar_callback is None:
             print(
                 f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: "
                 f"loss {self.latest['train/loss']:.3f}, "
-                f"validation accuracy {figures['val/accuracy']:.1%}",
+                f"validation {pl_module.criterion} {figures[criterion]:.1%}",
                 file=sys.stderr,
             )
 

@@ -6,6 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+SHOWN = ("val/accuracy", "val/f1", "val/threshold")
 NOT_SHOWN = ("val/", "test/loss", "test/recall")
 SHARES = ("accuracy", "precision", "f1", "step_share", "converged")
 
@@ -14,7 +15,7 @@ def print_results(figures: Mapping[str, float], notes: Sequence[str] = ()) -> No
     table = Table("figure", "value", box=box.SIMPLE_HEAD)
     table.columns[1].justify = "right"
     for name, value in figures.items():
-        if name == "val/accuracy" or not name.startswith(NOT_SHOWN):
+        if name in SHOWN or not name.startswith(NOT_SHOWN):
             table.add_row(name, _formatted(name, value))
     Console().print(table)
     for note in notes:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.utilities import move_data_to_device
 
 from ddn_apps.config.schema import Data
+from ddn_apps.data.clouds.corruptions import CORRUPTIONS, LEVELS, mean_corruption_error
 from ddn_apps.data.module import DataModule, Outliers
 from ddn_apps.tasks.base import Task
 from ddn_apps.tasks.pictures import save
@@ -28,9 +30,11 @@ def outlier_figures(
         label = "outliers" if kind == settings.outlier_kind else kind
         for fraction in settings.test_outliers:
             figures = _test(trainer, task, data, Outliers(fraction, kind))
-            for name in ("accuracy", "f1"):
+            for name in ("f1", "accuracy"):
                 if f"test/{name}" in figures:
                     yield f"test/{name}_{label}_{100 * fraction:g}", figures[f"test/{name}"]
+    if settings.corruptions:
+        yield from _corruption_figures(trainer, task, data)
 
 
 @torch.no_grad()
@@ -42,6 +46,17 @@ def save_pictures(task: Task, data: DataModule, settings: Data, folder: Path) ->
         task.float().eval().pictures(move_data_to_device(batch, task.device)).items()
     ):
         save(figure, folder / f"{name}.png")
+
+
+def _corruption_figures(
+    trainer: Trainer, task: Task, data: DataModule
+) -> Iterator[tuple[str, float]]:
+    accuracy = {}
+    for name in CORRUPTIONS:
+        tests = (_test(trainer, task, data, Outliers(kind=name, level=level)) for level in LEVELS)
+        accuracy[name] = fmean(figures["test/accuracy"] for figures in tests)
+        yield f"test/accuracy_{name}", accuracy[name]
+    yield "test/mce", mean_corruption_error(accuracy)
 
 
 def _test(trainer: Trainer, task: Task, data: DataModule, outliers: Outliers) -> dict[str, float]:

@@ -22,6 +22,8 @@ def open_run(run_dir: Path, overrides: Settings) -> tuple[Config, DataModule, Ta
     check_model(config, pretrained=False)
     facts = facts_of(checkpoint)
     task = build_task(config, facts, pretrained=False)
+    if config.matcher and config.matcher.threshold != "auto":  # the user's, for the run's own
+        checkpoint["state_dict"].pop("threshold", None)
     try:
         task.load_state_dict(checkpoint["state_dict"])
     except RuntimeError as error:

@@ -33,6 +33,13 @@ def test_a_layers_own_keys_win_over_its_file_in_any_order():
         assert load_config(settings).pool.alpha == 3
 
 
+def test_an_experiments_layer_keys_hold_for_every_layer_unless_overridden():
+    settings = ["experiment=modelnet40_pointnet", "pool=welsch"]
+    pool = load_config(settings).pool
+    assert (pool.alpha, pool.scale, pool.channelwise) == (1, "absolute", True)
+    assert load_config([*settings, "pool.alpha=3"]).pool.alpha == 3
+
+
 def test_swapping_the_layer_of_a_saved_config_brings_its_defaults(tmp_path):
     saved = to_yaml(load_config(["pool=welsch", "pool.alpha=9"]))
     swap = "pool=truncated_quadratic"

@@ -11,7 +11,7 @@ from ddn_apps.models import weights
 from ddn_apps.models.backbone import Backbone, convolutional_part
 from ddn_apps.training.build import build_data, build_task
 
-MATCHERS = ["ot", "ot_dustbin", "dual_softmax"]
+MATCHERS = ["ot", "ot_dustbin", "dual_softmax", "dual_softmax_matchability"]
 
 
 def model_and_batch(*settings):

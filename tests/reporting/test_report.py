@@ -73,7 +73,7 @@ def test_a_sweep_is_reported_in_all_three_forms(make_run, report, tmp_path):
 
 def test_experiments_are_compared_apart(make_run, report):
     make_run("pool=max", 0.5)
-    matching = {"test/f1": 0.625, "test/accuracy_outliers_20": 0.5}
+    matching = {"test/f1": 0.625, "test/f1_outliers_20": 0.5}
     make_run("experiment=point_matching matcher=ot", 0.99, matching)
     terminal, rows, page = report()
     assert [row["name"] for row in rows] == [
@@ -84,6 +84,13 @@ def test_experiments_are_compared_apart(make_run, report):
     assert rows[0]["test/accuracy_std"] == ""
     assert "20% unmatched" in terminal
     assert page.count("<section>") == 2 and "points ahead" not in page
+
+
+def test_matchers_are_ranked_by_f1_and_not_by_recall(make_run, report):
+    make_run("experiment=point_matching matcher=dual_softmax", 0.95, {"test/f1": 0.7})
+    make_run("experiment=point_matching matcher=ot_dustbin", 0.85, {"test/f1": 0.9})
+    terminal, _, _ = report()
+    assert "test F1" in terminal and "clean data: matcher=ot_dustbin, 90.0%" in terminal
 
 
 @pytest.mark.filterwarnings("error")

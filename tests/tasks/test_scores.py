@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from ddn_apps.data.pairs.batch import Pairs, Sets
+from ddn_apps.models.baselines import MatchableDualSoftmax
 from ddn_apps.tasks.base import Optimiser
 from ddn_apps.tasks.classification import Classification
 from ddn_apps.tasks.decoding import decode
@@ -46,3 +47,33 @@ def test_two_rows_never_share_a_column():
     real = torch.ones(1, 2, dtype=torch.bool)
     assert decode(log_plan, real, real, all_matched=True).tolist() == [[0, 1]]
     assert decode(log_plan, real, real, all_matched=False).tolist() == [[0, -1]]
+
+
+def test_a_threshold_takes_the_place_of_the_dustbins():
+    log_plan = torch.tensor([[[0.3, 0.1, 0.6], [0.1, 0.2, 0.7], [0.6, 0.7, 1.0]]]).log()
+    real = torch.ones(1, 2, dtype=torch.bool)
+    assert decode(log_plan, real, real, False).tolist() == [[-1, -1]]
+    assert decode(log_plan, real, real, False, torch.tensor(0.25)).tolist() == [[0, -1]]
+
+
+def test_validation_chooses_the_threshold_and_a_test_leaves_it():
+    task = Matching(FixedPlan([[0.9, 0, 0], [0, 0.5, 0], [0, 0, 0.2]]), Optimiser(), "auto")
+
+    def f1(*partner):
+        line = on_a_line(0, 1, 2)
+        task.losses(Pairs(line, line, torch.tensor([partner]), False), score=True)
+        return task.scores()["f1"].item()
+
+    task.on_validation_epoch_start()
+    assert f1(0, 1, -1) == 1 and 0.2 < task.state_dict()["threshold"] <= 0.5
+    assert f1(0, 1, 2) == pytest.approx(0.8)
+
+
+def test_matchability_scales_the_dual_softmax_and_fills_the_dustbins():
+    matcher = MatchableDualSoftmax(width=1, gamma=math.log(3))
+    matcher.matchability.load_state_dict({"weight": torch.ones(1, 1), "bias": torch.zeros(1)})
+    rows, columns = torch.tensor([[[0.8]]]).logit(), torch.tensor([[[0.5], [0.1]]]).logit()
+    masks = torch.ones(1, 1, dtype=torch.bool), torch.ones(1, 2, dtype=torch.bool)
+    plan = matcher(torch.tensor([[[0.0, 1.0]]]), *masks, rows, columns).exp()
+    expected = [[0.75 * 0.8 * 0.5, 0.25 * 0.8 * 0.1, 0.2], [0.5, 0.9, 1]]
+    torch.testing.assert_close(plan[0], torch.tensor(expected))

@@ -1,0 +1,25 @@
+"""Keeps a config that an earlier release saved meaning what it meant."""
+
+from ddn_apps.config.sources import Settings
+
+# Each task's keys that were added since the first release, at the values that give its behaviour.
+AS_FIRST_RELEASED: dict[str, Settings] = {
+    "clouds": {
+        "data.preparation": "plain",
+        "data.cloud_points": 1024,
+        "data.shape_scales": [],
+        "data.stretch": 0.1,
+        "data.remove_outliers": False,
+        "data.corruptions": False,
+        "model.encoding": "centred",
+    },
+    "matching": {"matcher.threshold": None},
+}
+
+
+def completed(settings: Settings) -> Settings:
+    """A saved config with the keys that it predates. Other settings are returned as they are."""
+    # A run saves every key, and nobody has a reason to write these two.
+    if not {"task", "data.name"} <= settings.keys():
+        return settings
+    return AS_FIRST_RELEASED.get(str(settings["task"]), {}) | settings
