@@ -199,7 +199,17 @@ def _primals(ctx: Any) -> Iterator[list[Any]]:
     PyTorch switches forward mode off inside `jvp`, which would make `jvp(jvp(f))` silently wrong.
     """
     with forward_ad._set_fwd_grad_enabled(True):
-        yield [None if t is None else forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors]
+        yield [None if t is None else _primal(t) for t in ctx.saved_tensors]
+
+
+def _primal(tensor: Tensor) -> Tensor:
+    functorch = torch._C._functorch
+    if not functorch.is_batchedtensor(tensor):
+        primal: Tensor = forward_ad.unpack_dual(tensor).primal
+        return primal
+    # `vmap` has no rule for unpacking, so reach under it.
+    axis, level = functorch.maybe_get_bdim(tensor), functorch.maybe_get_level(tensor)
+    return functorch._add_batch_dim(_primal(functorch.get_unwrapped(tensor)), axis, level)
 
 
 def _pullback(function: Callable[..., Any], at: Any) -> Any:

@@ -25,8 +25,9 @@ def is_eager(tensor: Tensor) -> bool:
     return not (
         torch.compiler.is_compiling()
         or type(tensor) not in PLAIN_TYPES
+        or tensor.is_meta
         or is_transformed()
-        or torch._C._functorch.is_legacy_batchedtensor(tensor)
+        or _is_legacy_batched(tensor)
     )
 
 
@@ -106,7 +107,14 @@ class Operator:
 
 
 def _detached(argument: Any) -> Any:
-    return argument.detach() if isinstance(argument, Tensor) else argument
+    # The old `vmap` of `jacobian(vectorize=True)` cannot detach, and has no need to.
+    if not isinstance(argument, Tensor) or _is_legacy_batched(argument):
+        return argument
+    return argument.detach()
+
+
+def _is_legacy_batched(tensor: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
 def _without_none(function: Callable[..., Results]) -> Callable[..., Any]:

@@ -9,6 +9,7 @@
 
 #include <memory>
 #include <stdexcept>
+#include <vector>
 
 #include "call.h"
 #include "view.h"
@@ -41,6 +42,10 @@ class Arguments {
     static PyObject *const DATA_PTR = PyUnicode_InternFromString("data_ptr"),
                            *const SIZE = PyUnicode_InternFromString("size"),
                            *const STRIDE = PyUnicode_InternFromString("stride");
+    if constexpr (std::is_const_v<T>) {  // the memory of a lazily negated view has the other sign
+      static PyObject* const RESOLVE_NEG = PyUnicode_InternFromString("resolve_neg");
+      tensor = held_.emplace_back(method(tensor, RESOLVE_NEG)).get();
+    }
     const Owned size = method(tensor, SIZE), stride = method(tensor, STRIDE);
     const Index axes = checked(PyTuple_Size(size.get()));
     if (axes > 3 || element_size(tensor) != sizeof(T)) refuse("a tensor of another type or rank");
@@ -125,6 +130,7 @@ class Arguments {
     return values_[position_++];
   }
 
+  std::vector<Owned> held_;
   PyObject* const* values_;
   Index count_, position_ = 0, peak_scratch_ = 0;
   int threads_;

@@ -104,6 +104,27 @@ def test_torch_func(make, options):
     assert_close(func.jacfwd(layer)(costs[0, 0]), expected)
 
 
+def test_every_way_to_a_hessian():
+    def loss(cost):
+        return optimal_transport(cost, gamma=3.0).plan.square().sum()
+
+    cost = torch.rand(2, 3).double()
+    expected = torch.autograd.functional.hessian(loss, cost)
+    assert_close(func.hessian(loss)(cost), expected)
+    assert_close(func.jacfwd(func.jacfwd(loss))(cost), expected)
+    assert_close(torch.autograd.functional.hessian(loss, cost, vectorize=True), expected)
+
+
+def test_vectorized_jacobians_and_the_meta_device():
+    layer, cost, jacobian = (
+        OptimalTransport(3.0),
+        torch.rand(2, 3),
+        torch.autograd.functional.jacobian,
+    )
+    assert_close(jacobian(layer, cost, vectorize=True), jacobian(layer, cost))
+    assert layer(cost.to("meta")).shape == cost.shape
+
+
 def test_vmap_over_gamma_and_the_value():
     cost, gammas = torch.rand(3, 4), torch.tensor([1.0, 50.0])
     found = func.vmap(func.grad(lambda gamma: optimal_transport(cost, gamma=gamma).value))(gammas)
