@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ddn_apps.layers import kernels
-from ddn_apps.layers.checks import warn_unless_converged
+from ddn_apps.layers.checks import NonFiniteError, warn_unless_converged
 from ddn_apps.layers.operators import Operator, Results
 from ddn_apps.layers.transport import compiled, ranges, solver
 from ddn_apps.layers.transport.problem import (
@@ -53,6 +53,10 @@ def _solve(
         else:
             found = _retried(found, problem, logarithm, stopping)
     if found.missed:
+        if rho is not None and found.error.isnan().any():
+            raise NonFiniteError(
+                "cost is so far below zero that the plan's mass overflows; raise rho"
+            )
         warn_unless_converged("optimal transport", found.converged, ADVICE)
     if logarithm and found.loose:
         _warn_if_loose(found.kind)

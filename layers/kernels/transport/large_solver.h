@@ -119,7 +119,9 @@ class LargeSolver {
     while (sharpness < 1 && top_share(sample.at_sharpness(sharpness)) < SMOOTH) {
       const double budget = std::min(steps + 100, batch_.max_iter);
       if (steps >= budget) break;
-      sinkhorn_.run(sample.at_sharpness(sharpness), b_.data(), 1e-2, budget, steps);
+      // What a stage leaves undone grows with γ, so the early ones must leave less.
+      const double tol = std::clamp(0.2 * sharpness, 1e-4, 1e-2);
+      if (!sinkhorn_.run(sample.at_sharpness(sharpness), b_.data(), tol, budget, steps)) break;
       for (Index j = 0; j < n_; ++j) {
         if (c_[j] > 0) b_[j] = log_c_[j] + (b_[j] - log_c_[j]) * sharp_->newton.GROWTH;
       }

@@ -63,7 +63,13 @@ class Newton {
       const Flag spent = steps >= max_iter;
       sharpen(sharpness, select(spent, ZERO + 1.0, sharpness));
       const Softness<Real> soft{softness.rows / sharpness, softness.columns / sharpness};
-      const Real ratio = evaluate(sharpness, soft, last_size);
+      // Links are judged against the last pass, which means little after a long, uneven step.
+      const Flag steady = ((sharpness == 1.0) & (last_size < 2.0)) | (age > 3.0);
+      const Real last_error = error, ratio = evaluate(sharpness, soft, any(steady));
+      // On a long chain of columns, as in sorting, a step can span much and change no row much.
+      const Flag safe =
+          (age > 0.0) & (error < last_error) & (ratio < 1.5) & (last_size > RADIUS / 2);
+      radius_ = select(safe, min(2.0 * radius_, ZERO + LONGEST), ZERO + RADIUS);
       const Flag met = settled & (error <= 0.9 * tol), stuck = age > stage_limit;
       done = done | spent | ((sharpness == 1.0) & (met | stuck));
       if (!any(!done)) return;
@@ -73,7 +79,7 @@ class Newton {
       const Flag stepping = !(sweeping | done);
       last_ratio = select(sweeping, ratio, ZERO + infinity<double>);
       const Flag first = last_size == infinity<double>;
-      const Flag damped = (last_size > RADIUS) & !(first & (ratio < NEAR_RATIO));
+      const Flag damped = (last_size > radius_) & !(first & (ratio < NEAR_RATIO));
       Real size = last_size;
       if (any(stepping)) size = select(stepping, find_step(soft, damped, stepping), size);
       if (any(sweeping)) find_sweep(soft, sweeping);
@@ -84,7 +90,8 @@ class Newton {
       const Flag crawling = (size < SHORT / 3) & (size > 0.7 * last_size);
       // The next step would be about the square of this one, and what an inexact solve left over.
       const double left = system_.left_over();
-      const Flag ready = (sharpness < 1.0) & ((stepping & (size < SHORT)) | (age >= stage_limit));
+      const Flag close = size * (1 + system_.drag()) < SHORT;
+      const Flag ready = (sharpness < 1.0) & ((stepping & close) | (age >= stage_limit));
       const Flag calm =
           stepping & !ready & (crawling | (size * max(size, ZERO + left) < negligible));
       settled = left < 1 ? (done & settled) | calm : done & settled;
@@ -100,8 +107,9 @@ class Newton {
  private:
   static constexpr Real ZERO{};
   // A step's size is the most that it changes the logarithm of an entry against another in its row.
-  static constexpr double SHORT = 0.8;  // a step this short needs no search, and ends a stage
-  static constexpr double RADIUS = 8;   // a longer one is cut down to this
+  static constexpr double SHORT = 0.8;    // a step this short needs no search, and ends a stage
+  static constexpr double RADIUS = 8;     // a longer one is cut down to this,
+  static constexpr double LONGEST = 256;  // or up to this while long steps do no harm
 
   // Factors by which a column misses its mass: one that needs no damping, and one that needs a
   // sweep.
@@ -123,9 +131,9 @@ class Newton {
   }
 
   // Finds the residual and the error. Returns the largest factor by which a column misses.
-  Real evaluate(Real sharpness, const Softness<Real>& soft, Real last_size) {
+  Real evaluate(Real sharpness, const Softness<Real>& soft, bool steady) {
     const ColumnSums<Real> sums =
-        system_.evaluate(b.data(), fine.data(), sharpness, soft.kappa(), last_size);
+        system_.evaluate(b.data(), fine.data(), sharpness, soft.kappa(), steady);
     const bool elastic = any(soft.columns > 0.0);
     Real total = ZERO + TINY, ratio{};
     error = ZERO;
@@ -161,7 +169,7 @@ class Newton {
   Real find_step(const Softness<Real>& soft, Flag damped, Flag chosen) {
     // Far from the answer, damping holds each potential within the radius by itself, so that one
     // weakly linked column does not shorten the step for all the others.
-    const Real damping = select(damped, ZERO + 1.0, ZERO + RIDGE) / RADIUS;
+    const Real damping = select(damped, ZERO + 1.0, ZERO + RIDGE) / radius_;
     const Real kappa = soft.kappa(), per_tau = 1.0 + soft.rows;
     for (Index j = 0; j < n_; ++j) {
       const Real stiffness = kappa * held_[j] + soft.columns * target_[j];
@@ -190,7 +198,7 @@ class Newton {
   Real search(const Softness<Real>& soft, Real mean, Real size, Flag chosen) {
     Real length = ZERO + 1.0;
     if (!any(chosen)) return length;
-    const Real longest = RADIUS / size;
+    const Real longest = radius_ / size;
     Real first{};
     for (Index j = 0; j < n_; ++j) first += (step_[j] + mean) * residual_[j];
     const Real at_rest = resistance(soft, mean, ZERO);
@@ -235,6 +243,7 @@ class Newton {
   const Team& team_;
   System& system_;
   Index n_;
+  Real radius_ = ZERO + RADIUS;
   double rounding_;  // in a column's sum: masses that agree this closely are equal
   Scratch<Real> held_, target_, residual_, ground_, step_, growth_;
 };

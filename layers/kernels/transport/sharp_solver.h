@@ -64,9 +64,8 @@ class SharpSolver {
   // What `Newton` asks of a system.
 
   ColumnSums<double> evaluate(const double* b, const double* fine, double sharpness, double kappa,
-                              double last_size) {
-    // Thresholds are measured against the last pass, so they mean little after a long step.
-    adapting_ = sharpness == 1 && last_size < 2;
+                              bool steady) {
+    adapting_ = steady;
     for (Index j = 0; j < rows_.n; ++j) fine_[j] = fine[j] * LOG2_E;
     for (Index chunk = 0; chunk < rows_.chunks.count(); ++chunk) laplacian_.clear(chunk);
     rows_.aim(sample_.cost, sample_.gamma * sharpness, b);
@@ -79,10 +78,11 @@ class SharpSolver {
 
   void solve(const double* ground, const double* rhs, double* x) {
     const bool solved = laplacian_.solve(ground, rhs, x, SOLVE_TOLERANCE);
-    const double dropped = adapting_ ? laplacian_.adapt(DROPPED) : 1;
+    const double dropped = adapting_ || drag() > 2 ? laplacian_.adapt(DROPPED) : 1;
     left_over_ = solved ? max(dropped, SOLVE_TOLERANCE) : 1;
   }
 
+  double drag() const { return laplacian_.drag(); }
   double left_over() const { return left_over_; }
 
   double resistance(const Move<double>& move, double kappa) const {

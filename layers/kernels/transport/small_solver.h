@@ -51,7 +51,7 @@ class SmallSolver {
 
   // What `Newton` asks of a system.
 
-  ColumnSums<Wide> evaluate(const Wide* b, const Wide* fine, Wide sharpness, Wide kappa, Wide) {
+  ColumnSums<Wide> evaluate(const Wide* b, const Wide* fine, Wide sharpness, Wide kappa, bool) {
     for (Index j = 0; j < n_; ++j) {
       b_[j] = b[j] * LOG2_E, fine_[j] = fine[j] * LOG2_E, whole_[j] = net_[j] = Wide{};
     }
@@ -78,6 +78,7 @@ class SmallSolver {
     lanes_.laplacian.solve(ground, rhs, x);
   }
 
+  double drag() const { return 0; }
   double left_over() const { return 0; }
 
   Wide resistance(const Move<Wide>& move, Wide kappa) const {

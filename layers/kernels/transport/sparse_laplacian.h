@@ -43,7 +43,7 @@ class SparseLaplacian {
 
   // Begins a sample. A link is kept if it has `threshold` of the links at either end.
   void reset(double threshold) {
-    highest_ = threshold;
+    highest_ = threshold, caution_ = 1;
     std::fill(threshold_.begin(), threshold_.end(), threshold);
     std::fill(floor_.begin(), floor_.end(), infinity<double>);
   }
@@ -144,6 +144,10 @@ class SparseLaplacian {
     const bool solved = cg_.solve(
         rest_.data(), x, tol, 300, [&](const double* from, double* to) { apply(from, to); },
         [&](const double* residual, double* z) { groups_.precondition(residual, z); });
+    double drag = 0;
+    for (Index j = 0; j < n_; ++j) drag += dropped_[j] * x[j] * x[j];
+    const double energy = std::inner_product(x, x + n_, rest_.data(), 0.0);
+    drag_ = drag / (max(energy - drag, 1e-3 * drag) + std::numeric_limits<double>::min());
     if (held) shift -= std::inner_product(ground, ground + n_, x, 0.0) / hold;
     for (Index j = 0; j < n_; ++j) x[j] += shift;
     return solved;
@@ -154,7 +158,9 @@ class SparseLaplacian {
   double adapt(double goal) {
     const Index count = Index(groups_.holds.size());
     Scratch<double> excess(count);
-    double worst = 0;
+    double worst = drag_;
+    // Along a chain of groups the cuts are in series, so each must drop much less.
+    if (drag_ > 2 * goal) caution_ *= goal / drag_;
     for (Index g = count - 1; g >= 0; --g) {
       const Holds& holds = groups_.holds[g];
       // The larger side of a cut says nothing that the smaller does not.
@@ -164,13 +170,14 @@ class SparseLaplacian {
       worst = max(worst, excess[g]);
     }
     for (Index j = 0; j < n_; ++j) {
-      const double factor = min(max(goal / excess[j], 1e-3), 2.0);
+      const double factor = min(max(caution_ * goal / excess[j], 1e-3), 2.0);
       threshold_[j] = min(max(threshold_[j] * factor, RIDGE / 1e3), highest_);
     }
     set_floors();
     return worst;
   }
 
+  double drag() const { return drag_; }
   double lost_groups() const { return groups_.count_lost(); }
 
  private:
@@ -206,7 +213,8 @@ class SparseLaplacian {
   }
 
   Index n_, width_;
-  double highest_ = 0;
+  double highest_ = 0, caution_ = 1;
+  double drag_ = 0;  // how much the dropped links resisted the last solution, against the others
   Scratch<Part> parts_;
   ConjugateGradients cg_;
   Groups groups_;

@@ -118,3 +118,16 @@ def test_results_do_not_depend_on_the_threads(shape, gamma):
     finally:
         torch.set_num_threads(before)
     assert_close(found[1:], found[:1] * 2, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("gamma", [1e4, 1e6])
+def test_a_long_chain_of_points_is_sorted_by_the_kernels_alone(gamma, monkeypatch):
+    monkeypatch.delattr(solver, "solve")
+    x, y = torch.rand(2, 1000)
+    plan = optimal_transport((x[:, None] - y).square(), gamma=gamma).plan
+    assert (1000 * plan @ y - y.sort().values[x.argsort().argsort()]).abs().max() < 0.02
+
+
+def test_a_lazily_negated_cost():
+    cost = torch.randn(5, 6, dtype=torch.complex64).conj().imag
+    assert_close(optimal_transport(cost).plan, optimal_transport(cost.resolve_neg()).plan)

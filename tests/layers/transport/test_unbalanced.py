@@ -154,3 +154,8 @@ def test_the_module_learns_a_parameter(wrap):
 def test_a_bad_rho(rho):
     with pytest.raises(ValueError, match="rho"):
         unbalanced_transport(torch.rand(2, 3, 4), rho=rho)
+
+
+def test_a_plan_too_heavy_for_float64_is_refused():
+    with pytest.raises(ValueError, match="overflows"):
+        unbalanced_transport(-100 - torch.rand(4, 4), rho=0.01, gamma=10.0)
