@@ -36,7 +36,8 @@ class Sizes(NamedTuple):
 
 
 FULL = Sizes(
-    paper_points=[side**2 for side in (8, 16, 32, 64, 128, 256)],
+    # With fewer points, the truncated quadratic finds only one within `alpha`.
+    paper_points=[side**2 for side in (16, 32, 64, 128, 256)],
     backward_points=(64, 256, 1024, 4096),
     backward_channels=(8, 32, 128, 512),
     targets=(Sets(1, 128, 10000), Sets(32, 512, 49), Sets(32, 2048, 49), Sets(16, 1024, 1024)),
