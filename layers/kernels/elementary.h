@@ -15,14 +15,17 @@ struct Format {
   static constexpr T whole = T(Word(1) << fraction_bits);  // from here up, the last bit is worth 1
 };
 
-// The terms of Taylor's series for 2^x from the kth on, divided by x^k.
+// The terms of Taylor's series for 2^x from the kth on, divided by x^k. They are taken in pairs,
+// which halves the chain of operations that must wait for one another.
 template <int k, int degree, class V>
 DDN_INLINE V exp2_series(V x, double coefficient = 1) {
   using T = Scalar<V>;
   if constexpr (k == degree) {
     return splat(T(coefficient));
   } else {
-    return T(coefficient) + x * exp2_series<k + 1, degree>(x, coefficient * LN_2 / (k + 1));
+    const double next = coefficient * LN_2 / (k + 1);
+    const V rest = exp2_series<k + 2, degree>(x, next * LN_2 / (k + 2));
+    return (T(coefficient) + T(next) * x) + (x * x) * rest;
   }
 }
 
@@ -48,7 +51,8 @@ DDN_INLINE V exp2(V x) {
   constexpr T shift = F::whole + F::bias;
   const V shifted = x + shift;
   const V power = bit_cast<V>(bit_cast<Vec<typename F::Word>>(shifted) << F::fraction_bits);
-  return power * exp2_series<0, is_float<T> || is_float<Precision> ? 6 : 12>(x - (shifted - shift));
+  return power * exp2_series < 0,
+         is_float<T> || is_float<Precision> ? 6 : 12 > (x - (shifted - shift));
 }
 
 template <class V>

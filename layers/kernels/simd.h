@@ -120,6 +120,12 @@ template <class V>
 DDN_INLINE V max(V a, V b) {
   return a > b ? a : b;
 }
+#if DDN_VECTOR_BYTES == 32  // against a constant, GCC would compare and blend
+DDN_INLINE Vec<float> min(Vec<float> a, Vec<float> b) { return _mm256_min_ps(a, b); }
+DDN_INLINE Vec<float> max(Vec<float> a, Vec<float> b) { return _mm256_max_ps(a, b); }
+DDN_INLINE Vec<double> min(Vec<double> a, Vec<double> b) { return _mm256_min_pd(a, b); }
+DDN_INLINE Vec<double> max(Vec<double> a, Vec<double> b) { return _mm256_max_pd(a, b); }
+#endif
 template <class V>
 DDN_INLINE V abs(V v) {
   return max(v, -v);
@@ -142,6 +148,13 @@ DDN_INLINE void store(T* to, Vec<T> v) {
   *reinterpret_cast<Unaligned*>(to) = v;
 #else
   *to = v;
+#endif
+}
+
+// Asks for the memory a little way past `near`, which need not exist.
+DDN_INLINE void fetch_ahead([[maybe_unused]] const void* near) {
+#ifdef __GNUC__
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(near) + 2048));
 #endif
 }
 

@@ -86,7 +86,8 @@ class MildGradient {
     if (*a == NEVER) return weighted_.clear(chunk), g;
     const bool logarithm = batch_.logarithm;
     for_vectors<T>(rows_.n, [&](Index j, Index count) DDN_INLINE_LAMBDA {
-      const Vec<T> p = load(plan + j, count), v = load(incoming + j, count);
+      const Vec<T> p = load(plan + j, count, T(1)), v = load(incoming + j, count);
+      fetch_ahead(incoming + j);
       Vec<T> value = logarithm ? v : v * p;
       if (any(p == T(0))) {
         const Vec<T> column = narrow<T>([&](Index part) {

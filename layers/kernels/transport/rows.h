@@ -118,8 +118,13 @@ class Rows {
       const Vec<T> value = narrow<T>([&](Index part) DDN_INLINE_LAMBDA {
         return max((exponent(part) + shift) * unit, splat(NEVER));
       });
-      store(out + j, logarithm ? value : exp2(value), count);
+      fetch_ahead(out + j);
+      store(out + j, value, count);
     });
+    if (logarithm) return;
+    // Two short loops overlap their iterations better than one long one.
+    for_vectors<T>(n, [&](Index j, Index count)
+                          DDN_INLINE_LAMBDA { store(out + j, exp2(load(out + j, count)), count); });
   }
 
   void render(const Team& team, const double* a, bool logarithm, const Matrix<T>& out) {
@@ -138,6 +143,7 @@ class Rows {
     const T* cost = cost_.row(i, spare_[chunk]);
     const double *b = b_.data(), slope = slope_;
     for_vectors<T>(n, [&](Index j, Index count) DDN_INLINE_LAMBDA {
+      fetch_ahead(cost + j);
       const Vec<T> costs = load(cost + j, count);
       body(j, count, [&](Index part) DDN_INLINE_LAMBDA {
         return max(load(b + j + part * lanes<double>) - slope * widen(costs, part), splat(NEVER));

@@ -95,6 +95,7 @@ class SharpGradient {
     double *w = w_[chunk], *sums = sums_[chunk];
     Wide g_others{}, moment{};
     for_vectors<T>(rows_.n, [&](Index first, Index count) DDN_INLINE_LAMBDA {
+      fetch_ahead(incoming + first), fetch_ahead(out + first);
       const Vec<T> given = load(incoming + first, count);
       for (Index part = 0, j = first; part < parts<T>; ++part, j += lanes<double>) {
         const Wide weight = load(weights + j), v = widen(given, part);

@@ -140,6 +140,7 @@ class Sinkhorn {
         }
         for_vectors<T>(rows_.n, [&](Index j, Index count) DDN_INLINE_LAMBDA {
           const auto part = [&](Index k) { return load(exponents + j + k * lanes<double>) - top; };
+          fetch_ahead(row + j);
           store(row + j, exp2(narrow<T>(part)), count);
         });
       }
