@@ -12,7 +12,7 @@ from ddn_apps.layers.active_set import active_constraints
 from ddn_apps.layers.checks import check_entries, check_floating, describe
 from ddn_apps.layers.derivatives import jacobian, vjp
 from ddn_apps.layers.operators import Operator, is_eager, refuse_tracing
-from ddn_apps.layers.precision import autocast_off, upcast
+from ddn_apps.layers.precision import full_precision, upcast
 from ddn_apps.layers.refusals import refuse_gradient, refuse_third_derivative
 from ddn_apps.layers.user_solver import compiled_only_if_required, solve_untracked
 
@@ -48,7 +48,7 @@ class DeclarativeNode(nn.Module):
         if not inputs:
             raise ValueError("a declarative node needs at least one floating-point tensor as input")
         xs = tuple(upcast(x) if _is_floating(x) else x for x in xs)
-        with autocast_off(inputs[0].device):
+        with full_precision(inputs[0].device):
             y = _checked_solution(solve_untracked(self, xs), xs).to(upcast(inputs[0]))
             tracked = [x for x in (*inputs, *self.parameters()) if x.requires_grad]
             # A transform can hide that a tensor requires a gradient.

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ddn_apps.layers.operators import LIBRARY, Results, is_transformed
-from ddn_apps.layers.precision import autocast_off
+from ddn_apps.layers.precision import full_precision
 
 Backward = Callable[..., Results]
 
@@ -81,7 +81,7 @@ class _Rule:
         return _chosen(self.gradient(incoming, list(needs), *tensors, *self.options), needs)
 
     def plain(self, needs: Sequence[bool], incoming: Tensor, tensors: Sequence[Any]) -> Results:
-        with autocast_off(incoming.device):
+        with full_precision(incoming.device):
             return _chosen(self.formula(incoming, list(needs), *tensors, *self.options), needs)
 
     def backward(self, ctx: Any, incoming: Tensor, *, eager: bool) -> Results:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ddn_apps.layers.precision import autocast_off
+from ddn_apps.layers.precision import full_precision
 
 Results = tuple[Any, ...]  # tensors, or None for those that were not asked for
 
@@ -42,7 +42,7 @@ def refuse_tracing() -> None:
 class Operator:
     """A function with no derivative, called directly in eager mode and as an operator otherwise.
 
-    It may read values, raise and warn. It runs without autograd or autocast. Every tensor that it
+    It may read values, raise and warn. It runs without autograd, autocast or TF32. Every tensor it
     takes or returns has the batch first, and its first argument is a tensor.
 
     Args:
@@ -85,7 +85,7 @@ class Operator:
         was_enabled = torch.is_grad_enabled()
         torch._C._set_grad_enabled(False)  # `no_grad` takes as long as a small solve
         try:
-            with autocast_off(arguments[0].device):
+            with full_precision(arguments[0].device):
                 return self._function(*arguments)
         finally:
             torch._C._set_grad_enabled(was_enabled)

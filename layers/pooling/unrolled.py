@@ -12,7 +12,7 @@ from ddn_apps.layers.pooling.problem import Minimum, Options
 from ddn_apps.layers.pooling.sets import Sets, make_sets
 from ddn_apps.layers.pooling.solver import as_minimum
 from ddn_apps.layers.pooling.starts import rival_start, score_to_beat, search
-from ddn_apps.layers.precision import autocast_off
+from ddn_apps.layers.precision import full_precision
 
 
 def unroll(
@@ -22,7 +22,7 @@ def unroll(
     x, weights = x.flatten(2).to(alpha.dtype), None if weights is None else weights.flatten(1)
     adaptive = is_eager(x) and not options.is_fixed
     tol, _, steps = options.stopping(torch.float64 if careful else x.dtype)
-    with autocast_off(x.device):
+    with full_precision(x.device):
         sets = make_sets(x, weights, alpha, named(options.penalty), options.channelwise, adaptive)
         if careful:
             sets = sets.in_float64()

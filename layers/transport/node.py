@@ -9,7 +9,7 @@ from torch import Tensor
 from ddn_apps.layers import kernels
 from ddn_apps.layers.checks import warn_unless_converged
 from ddn_apps.layers.operators import is_eager
-from ddn_apps.layers.precision import autocast_off
+from ddn_apps.layers.precision import full_precision
 from ddn_apps.layers.transport import compiled, forward, ranges
 from ddn_apps.layers.transport.backward import differentiable
 from ddn_apps.layers.transport.plain import plain_sweeps
@@ -95,7 +95,7 @@ def solve(
         if max_iter is None:
             affordable = UNROLLED_BYTES // max(2 * cost.numel() * cost.element_size(), 1)
             max_iter = min(MAX_UNROLLED, max(affordable, 10))
-        with autocast_off(cost.device):
+        with full_precision(cost.device):
             log_plan, verdict, node = _by_sweeps(given, batched, backward, Stopping(tol, max_iter))
         out = (log_plan if logarithm else log_plan.exp()).clone()  # it may be changed in place
     else:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.precision import autocast_off
+from ddn_apps.layers.precision import full_precision
 from ddn_apps.layers.transport.node import Node
 from ddn_apps.layers.transport.problem import LOOSE, SHARP
 
@@ -38,7 +38,7 @@ class Deferred:
             if potentials.is_inference() == torch.is_inference_mode_enabled()
             else inference,
             torch.set_grad_enabled(self.grad_enabled),
-            autocast_off(cost.device),
+            full_precision(cost.device),
         ):
             return self.shaped(compute(self.node))
 

@@ -28,6 +28,7 @@ def two_threads():
 @pytest.mark.parametrize("batch", [1, 4])
 def test_ctrl_c_ends_an_endless_solve(batch, two_threads):
     cost = torch.rand(batch, 400, 400)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         optimal_transport(cost, tol=0, max_iter=10**15)
