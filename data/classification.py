@@ -61,7 +61,9 @@ class ClassificationData(DataModule):
         )
         self.note_training_files([path for path, _ in found.train])
         splits: Splits = {"train": found.train, "val": found.val, "test": found.test}
-        return self.labelled(found.classes, splits)
+        splits = self.labelled(found.classes, splits)
+        self.note_test_files(path for path, _ in splits["test"])
+        return splits
 
 
 def sources(splits: Splits) -> list[Any]:

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, default_collate
 
 from ddn_apps.data.cache import cache_folder
 from ddn_apps.data.sampling import Position, SeededSamples, ShuffledShard, exact_shard
-from ddn_apps.data.workers import outlast_signals
+from ddn_apps.data.workers import Loader, outlast_signals
 from ddn_apps.errors import UserError
 
 logger = logging.getLogger(__name__)
@@ -76,6 +76,7 @@ class DataModule(LightningDataModule):
         LightningDataModule.__init__(self)
         self.for_training = self.facts == Facts()
         self.items: Splits = {}
+        self.test_files: list[str] = []  # their names under `root`, if the samples are files
         self.position = Position()
 
     def load(self) -> Splits:
@@ -114,6 +115,9 @@ class DataModule(LightningDataModule):
             kept[split] = [splits[split][index] for index in np.sort(order[: sizes[split]])]
         return kept
 
+    def note_test_files(self, paths: Iterable[Path]) -> None:
+        self.test_files = [path.relative_to(self.folder).as_posix() for path in paths]
+
     def note_training_files(self, paths: Sequence[Path]) -> None:
         """Splits are carved anew from the files found, so one more file can move the others."""
         names = b"\n".join(os.fsencode(path.relative_to(self.folder).as_posix()) for path in paths)
@@ -143,8 +147,11 @@ class DataModule(LightningDataModule):
 
     def examples(self, count: int, outliers: Outliers) -> Any:
         """A batch of test samples from across the split, for pictures."""
+        indices = np.linspace(0, len(self.items["test"]) - 1, count).astype(int)
+        return self.test_batch(np.unique(indices), outliers)
+
+    def test_batch(self, indices: Iterable[int], outliers: Outliers) -> Any:
         samples = self._samples("test", outliers)
-        indices = np.unique(np.linspace(0, len(samples) - 1, count).astype(int))
         return self.collate([samples[0, int(index)] for index in indices])
 
     def mark(self, epoch: int, batches: int) -> None:
@@ -158,27 +165,38 @@ class DataModule(LightningDataModule):
         self.position = Position(**state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Spawned loader workers are sent this module, and have no use for its trainer.
-        return self.__dict__ | {"trainer": None}
+        # A spawned loader worker is sent this module. Its own split comes with its samples.
+        return self.__dict__ | {"trainer": None, "items": {}}
 
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
-    def _make(self, split: Split, outliers: Outliers, index: int, rng: np.random.Generator) -> Any:
-        return self.sample(self.items[split][index], rng, split == "train", outliers)
+    def _make(
+        self,
+        items: Sequence[Any],
+        train: bool,
+        outliers: Outliers,
+        index: int,
+        rng: np.random.Generator,
+    ) -> Any:
+        return self.sample(items[index], rng, train, outliers)
 
     def _samples(self, split: Split, outliers: Outliers) -> SeededSamples:
         seed = (SPLITS.index(split), self.seed, self.train_seed if split == "train" else 0)
-        return SeededSamples(partial(self._make, split, outliers), len(self.items[split]), seed)
+        items = self.items[split]
+        return SeededSamples(
+            partial(self._make, items, split == "train", outliers), len(items), seed
+        )
 
     def _loader(self, split: Split, shard: Any, outliers: Outliers) -> DataLoader[Any]:
-        return DataLoader(
+        return Loader(
             self._samples(split, outliers),
             batch_size=min(self.batch_size, len(shard)),
             sampler=shard,
             drop_last=split == "train",  # batch norm cannot train on a last batch of one
             collate_fn=self.collate,
             num_workers=self.num_workers,
+            persistent_workers=self.num_workers > 0 and split != "test",
             worker_init_fn=outlast_signals,
             pin_memory=bool(self.trainer and self.trainer.strategy.root_device.type == "cuda"),
         )

@@ -1,21 +1,56 @@
 """Keeps loader workers alive while a run that was told to stop finishes its step and saves."""
 
+import multiprocessing
 import os
 import signal
 import sys
+from multiprocessing import resource_tracker
 from threading import Thread
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+# Ctrl-C, a closed terminal, and what schedulers send, as far as this system has them.
+STOP_SIGNALS = [
+    signal.Signals[name]
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGBREAK")
+    if hasattr(signal, name)
+]
+
+
+class Loader(DataLoader[Any]):
+    """Its workers start with those signals blocked, as does the server that may fork them."""
+
+    def __iter__(self) -> Any:
+        if sys.platform != "linux" or not self.num_workers:
+            return super().__iter__()
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            if multiprocessing.get_start_method() != "fork":
+                resource_tracker.ensure_running()  # starting it unblocks some
+                signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+            return super().__iter__()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def outlast_signals(worker: int) -> None:
     """A terminal or a scheduler signals every process, and a dead worker fails its trainer."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform == "linux":
-        # Not simply ignored: SIGTERM is also how the trainer dismisses its workers.
+    for number in STOP_SIGNALS:
+        if number != signal.SIGTERM:  # which is also how the trainer dismisses its workers
+            signal.signal(number, signal.SIG_IGN)
+    trainer = multiprocessing.parent_process()  # under forkserver, not the system's parent
+    if sys.platform == "linux" and trainer is not None:
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
 
         def leave_when_dismissed() -> None:
-            while signal.sigwaitinfo([signal.SIGTERM]).si_pid != os.getppid():
+            while signal.sigwaitinfo([signal.SIGTERM]).si_pid != trainer.pid:
                 pass
             os._exit(0)
 
-        Thread(target=leave_when_dismissed, daemon=True).start()
+        def leave_with_the_trainer() -> None:
+            trainer.join()
+            os._exit(0)
+
+        for duty in (leave_when_dismissed, leave_with_the_trainer):
+            Thread(target=duty, daemon=True).start()

@@ -1,11 +1,14 @@
 """Writing a file so that a reader sees the old one or the new one, never a part."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 from uuid import uuid4
+
+RETRY_SECONDS = (0.05, 0.1, 0.2, 0.4)
 
 
 @contextmanager
@@ -18,9 +21,21 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         # A failed write, as on a full disk, does not say which file it was.
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while either file is open, as it briefly is to a virus scanner."""
+    for pause in RETRY_SECONDS:
+        try:
+            source.replace(target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    source.replace(target)

@@ -6,11 +6,12 @@ import json
 import os
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
 from ddn_apps import process
-from ddn_apps.config import load_config, sources
+from ddn_apps.config import Config, load_config, sources
 from ddn_apps.config.load import for_evaluation, to_dict
 from ddn_apps.errors import Stopped, UserError
 from ddn_apps.training.run_folder import RunFolder
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _train(options: argparse.Namespace) -> None:
-    config = load_config(options.settings)
+    config = _as_an_agents_trial(load_config(options.settings))
     # Other ranks may come here after rank 0 has taken the folder.
     is_first = not any(os.environ.get(name, "0") != "0" for name in process.RANK_VARIABLES)
     if config.run_dir and not config.resume and is_first:
@@ -52,6 +53,17 @@ def _train(options: argparse.Namespace) -> None:
 
     process.prepare()
     train(config)
+
+
+def _as_an_agents_trial(config: Config) -> Config:
+    """Under `wandb agent` each trial has its own folder, and goes on there if it is requeued."""
+    sweep, trial = os.environ.get("WANDB_SWEEP_ID"), os.environ.get("WANDB_RUN_ID")
+    if not (sweep and trial) or config.resume:
+        return config
+    folder = RunFolder(Path(config.run_dir or f"runs/wandb-sweep-{sweep}", trial).absolute())
+    if folder.started:
+        return load_config([f"resume={folder.path}"])
+    return replace(config, run_dir=str(folder.path))
 
 
 def _evaluate(options: argparse.Namespace) -> None:
@@ -112,8 +124,17 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     parser, commands = parsers()
     # argparse cannot mix flags and positionals across a subcommand, so ask the subcommand itself.
     if arguments and arguments[0] in commands:
-        return commands[arguments[0]].parse_intermixed_args(arguments[1:])
+        command = commands[arguments[0]]
+        return command.parse_intermixed_args([_undashed(word, command) for word in arguments[1:]])
     return parser.parse_args(arguments)
+
+
+def _undashed(word: str, command: argparse.ArgumentParser) -> str:
+    """`--key=value`, as `wandb agent` writes it, is `key=value` unless it is a flag's."""
+    name, equals, _ = word.partition("=")
+    is_flag = any(flag.startswith(name) for flag in command._option_string_actions)
+    takes_settings = command.get_default("settings") is not None
+    return word.removeprefix("--") if equals and takes_settings and not is_flag else word
 
 
 def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:

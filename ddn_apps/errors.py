@@ -11,3 +11,7 @@ class Stopped(Exception):
     def __init__(self, message: str, status: int = 1) -> None:
         super().__init__(message)
         self.status = status
+
+
+class Interrupted(Stopped):
+    """A run saved itself and stopped on a signal, and can go on."""

@@ -4,7 +4,6 @@ import hashlib
 import itertools
 import os
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -18,6 +17,7 @@ from ddn_apps.config import Config, load_config, to_dict
 from ddn_apps.errors import UserError
 from ddn_apps.reporting.settings import as_typed, printable, settings_of
 from ddn_apps.training.run_folder import RunFolder
+from ddn_apps.training.shell import as_command
 
 MAX_RUNS = 10_000
 
@@ -66,7 +66,7 @@ def run_sweep(over: Sequence[str], arguments: Sequence[str]) -> int:
             status = _train(words, stops)
             if stops:
                 command = ["ddn-apps", "sweep", *(f"--over={text}" for text in over), *arguments]
-                _warn(f"\nThe sweep was stopped. To go on, run it again:\n  {shlex.join(command)}")
+                _warn(f"\nThe sweep was stopped. To go on, run it again:\n  {as_command(command)}")
                 return 128 + stops[0]
             if status != 0 or not RunFolder(folder).finished:
                 cause = f"signal {-status}" if status < 0 else f"exit status {status}"
@@ -200,7 +200,8 @@ def _stop_requests() -> Iterator[list[int]]:
             last = time.monotonic()
             stops.append(number if number == signal.SIGINT else signal.SIGTERM)
 
-    numbers = [signal.SIGINT, signal.SIGTERM]
+    names = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+    numbers = [signal.Signals[name] for name in names if hasattr(signal, name)]
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         numbers.append(signal.SIGHUP)
     previous = {number: signal.signal(number, note) for number in numbers}

@@ -52,4 +52,4 @@ def trained(tmp_path_factory):
 def no_pictures(monkeypatch):
     """Drawing takes longer than a tiny run's training."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
-    monkeypatch.setattr("ddn_apps.training.tracking.wandb.Image", str)
+    monkeypatch.setattr("wandb.Image", str)

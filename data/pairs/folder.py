@@ -24,6 +24,7 @@ class PairFolder(PairData):
         )
         self.note_training_files([pair.matches for pair in found.train])
         splits = self.trimmed({"train": found.train, "val": found.val, "test": found.test})
+        self.note_test_files(pair.matches for pair in splits["test"])
         files = {pair.matches: pair for pairs in splits.values() for pair in pairs}
         read = read_all(list(files), lambda path: _read(files[path]), "Reading pairs")
         tables = dict(zip(files.values(), read, strict=True))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ddn_apps.data.files.pairs import read_point_set
 from ddn_apps.data.geometry import normalised, rotated
@@ -20,11 +19,14 @@ JITTER = 0.1
 
 
 class PointSet(NamedTuple):
-    """One set in its own coordinates: `points` `(n, d)`, and the rest as in `Sets`."""
+    """One set in its own coordinates: `points` `(n, d)`, and the rest as in `Sets`.
+
+    It holds no tensors: each would take a file descriptor on its way to a loader worker.
+    """
 
     points: np.ndarray
     features: np.ndarray
-    photo: Tensor | None = None
+    photo: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "PointSet":
         return PointSet(self.points[rows], self.features[rows], self.photo)
@@ -34,7 +36,7 @@ class PointSet(NamedTuple):
             torch.from_numpy(normalised(self.points, "rms")).float()[None],
             torch.from_numpy(self.features).float()[None],
             torch.ones(1, len(self.points), dtype=torch.bool),
-            None if self.photo is None else self.photo[None] / 255,
+            None if self.photo is None else torch.from_numpy(self.photo)[None] / 255,
         )
 
 

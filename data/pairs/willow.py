@@ -81,7 +81,7 @@ class Willow(PairData):
         if not photos:
             raise UserError(f"{path}: needs its photo beside it, such as {path.stem}.png.")
         image = read_image(photos[0])
-        resized = pil_to_tensor(image.resize((self.image_size, self.image_size)))
+        resized = pil_to_tensor(image.resize((self.image_size, self.image_size))).numpy()
         return PointSet(points, 2 * points / image.size - 1, resized)
 
     def replace_photos(self, describe: Callable[[Tensor, Tensor], Tensor], identity: bytes) -> None:

@@ -1,5 +1,6 @@
 """Merges the schema, the experiment, the user's file and the overrides into a checked config."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -18,7 +19,15 @@ from ddn_apps.errors import UserError
 LAYERS = ("pool", "matcher")
 SECTIONS = {key.partition(".")[0] for key in RULES if "." in key}
 # Anything else would change what a resumed run learns.
-RESUMABLE = ("resume", "data.root", "data.num_workers", "trainer.", "grad_cost.", "wandb.mode")
+RESUMABLE: tuple[str, ...] = ("resume", "data.root", "data.num_workers", "trainer.", "grad_cost.")
+RESUMABLE += ("wandb.mode", "wandb.log_checkpoint")
+WANDB_VARIABLES = {
+    "wandb.project": "WANDB_PROJECT",
+    "wandb.entity": "WANDB_ENTITY",
+    "wandb.group": "WANDB_RUN_GROUP",
+    "wandb.name": "WANDB_NAME",
+    "wandb.tags": "WANDB_TAGS",
+}
 HARDWARE = {
     f"trainer.{name}"
     for name in ("accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm")
@@ -31,7 +40,7 @@ def load_config(arguments: Sequence[str]) -> Config:
     resume = _read("resume", (file | overrides).get("resume"))
     if resume:
         return _resumed(Path(resume), file, overrides)
-    config = merge(file, overrides)
+    config = merge(file, overrides, _from_wandb_variables(file | overrides))
     if "experiment" in overrides and "data.name" not in overrides:
         wanted = sources.shipped("experiment", config.experiment)["data.name"]
         if config.data.name != wanted:
@@ -104,6 +113,17 @@ def to_saved(config: Config) -> dict[str, Any]:
 def to_yaml(config: Config) -> str:
     """A file that repeats the run, in a new folder, when it is passed to `train`."""
     return yaml.safe_dump(_escaped(to_saved(config)), sort_keys=False, allow_unicode=True)
+
+
+def _from_wandb_variables(given: Settings) -> Settings:
+    """They become part of the config, so that a resumed run goes back to the same project."""
+    # Under a sweep W&B takes these two from its agent, whatever it is told.
+    imposed = ("wandb.project", "wandb.entity") if os.environ.get("WANDB_SWEEP_ID") else ()
+    return {
+        key: os.environ[variable]
+        for key, variable in WANDB_VARIABLES.items()
+        if os.environ.get(variable) and (key in imposed or not given.get(key))
+    }
 
 
 def _expand_groups(layer: Settings, experiment: Settings) -> Settings:

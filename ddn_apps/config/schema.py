@@ -160,6 +160,7 @@ class Wandb:
     group: str | None = setting(None, optional(text))
     name: str | None = setting(None, optional(text))
     tags: list[str] = setting([], list_of(tag))
+    log_checkpoint: bool = setting(False, flag)
 
 
 @dataclass

@@ -152,9 +152,14 @@ class GradientCost(Callback):
 
         found: dict[str, float] = {}
         for name, recorder in recorders.items():
-            figures = recorder.figures()
+            figures = {}
+            with self._survive(f"the cost of {name!r}"):
+                figures = recorder.figures()
+                if not figures:
+                    self._warn(
+                        f"{name!r} was not called in a sampled step, or only in compiled code"
+                    )
             if not figures:
-                self._warn(f"{name!r} was not called in a sampled step, or only in compiled code")
                 continue
             figures["step_share"] = (figures["forward_ms"] + figures["backward_ms"]) / step_ms
             figures["grad_norm"] /= self._loss_scale

@@ -44,15 +44,15 @@ def measure(layer: Callable[..., object], /, *inputs: Any, **kwargs: Any) -> Cos
     """Measure `layer(*inputs, **kwargs)` and its backward pass.
 
     The backward pass reaches the inputs and parameters that require a gradient, and costs
-    nothing if none does. Times are medians of five runs, after one that measures memory.
+    nothing if none does. Times are medians of five runs, after a warm-up.
     Inputs, gradients, buffers and random generators are left as they were.
     """
     arguments = Arguments(inputs, kwargs)
     with _buffers_restored(layer), private_randomness(device_of(arguments)):
+        # A first call allocates what is not the layer's own, such as cuBLAS's workspace.
+        _, *times = (measure_time(layer, arguments) for _ in range(1 + TIMED_RUNS))
         memory = measure_memory(layer, arguments)
-        forward, backward = zip(
-            *(measure_time(layer, arguments) for _ in range(TIMED_RUNS)), strict=True
-        )
+    forward, backward = zip(*times, strict=True)
     return Cost(**asdict(memory), forward_ms=median(forward), backward_ms=median(backward))
 
 

@@ -1,15 +1,15 @@
 """A torchvision network without its pool and head, cut into stages that can be frozen."""
 
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import torch
 import torchvision
 from torch import Tensor, nn
 
 FAMILIES = ("*resnet*", "resnext*", "convnext*", "efficientnet*", "mobilenet*")
-IMAGENET_MEAN = (0.485, 0.456, 0.406)
-IMAGENET_STD = (0.229, 0.224, 0.225)
+IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
 
 
 def backbone_names() -> list[str]:
@@ -29,6 +29,14 @@ def convolutional_part(name: str) -> nn.Sequential:
     return trunk
 
 
+def pixel_statistics(name: str) -> dict[str, tuple[float, ...]]:
+    """The mean and deviation that this network's published weights expect."""
+    if name == "small":
+        return dict(IMAGENET)
+    transforms = torchvision.models.get_model_weights(name).DEFAULT.transforms()
+    return {"mean": tuple(transforms.mean), "std": tuple(transforms.std)}
+
+
 class Backbone(nn.Module):
     """Images `(b, 3, h, w)` from 0 to 1, to feature maps.
 
@@ -39,10 +47,18 @@ class Backbone(nn.Module):
     mean: Tensor
     std: Tensor
 
-    def __init__(self, trunk: nn.Sequential, trainable_stages: int | None = None) -> None:
+    def __init__(
+        self,
+        trunk: nn.Sequential,
+        trainable_stages: int | None = None,
+        statistics: Mapping[str, tuple[float, ...]] = IMAGENET,
+    ) -> None:
         super().__init__()
-        self.register_buffer("mean", torch.tensor(IMAGENET_MEAN).view(3, 1, 1), persistent=False)
-        self.register_buffer("std", torch.tensor(IMAGENET_STD).view(3, 1, 1), persistent=False)
+        is_special = statistics != IMAGENET
+        for name, values in statistics.items():
+            self.register_buffer(name, torch.tensor(values).view(3, 1, 1), persistent=is_special)
+        if is_special:
+            self.register_load_state_dict_pre_hook(_assume_imagenet)  # type: ignore[no-untyped-call]
         self.stages, self.channels = _stages(getattr(trunk, "features", trunk))
         trainable = len(self.stages) if trainable_stages is None else trainable_stages
         self.frozen_stages = max(0, len(self.stages) - trainable)
@@ -62,6 +78,12 @@ class Backbone(nn.Module):
         for stage in self.stages:
             maps.append(stage(maps[-1]))
         return maps[1:]
+
+
+def _assume_imagenet(backbone: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A checkpoint that holds no pixel statistics was trained with ImageNet's."""
+    for name, values in IMAGENET.items():
+        state.setdefault(prefix + name, torch.tensor(values).view(3, 1, 1))
 
 
 @torch.no_grad()

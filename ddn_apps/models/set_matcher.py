@@ -109,11 +109,23 @@ class Appearance(nn.Module):
         """Photos `(b, 3, h, w)` and places `(b, n, 2)` from -1 to 1 give `(b, n, channels)`."""
         features = []
         for stage in self.backbone.feature_maps(photos)[-APPEARANCE_STAGES:]:
-            sampled = functional.grid_sample(
-                stage.to(places.dtype), places[:, None], padding_mode="border", align_corners=False
-            )
-            features.append(functional.layer_norm(sampled[:, :, 0].mT, stage.shape[1:2]))
+            features.append(functional.layer_norm(bilinear(stage, places), stage.shape[1:2]))
         return torch.cat(features, dim=2)
+
+
+def bilinear(maps: Tensor, places: Tensor) -> Tensor:
+    """Maps `(b, c, h, w)` at places `(b, n, 2)` from -1 to 1, as `(b, n, c)`.
+
+    This is `grid_sample` with border padding, whose gradient on CUDA is never deterministic.
+    """
+
+    def shares(coordinate: Tensor, size: int) -> Tensor:
+        pixel = (((coordinate + 1) * size - 1) / 2).clamp(0, size - 1)
+        return (1 - (pixel[..., None] - torch.arange(size, device=maps.device)).abs()).relu()
+
+    rows, columns = shares(places[..., 1], maps.shape[2]), shares(places[..., 0], maps.shape[3])
+    with torch.autocast(maps.device.type, enabled=False):
+        return torch.einsum("bnh,bchw,bnw->bnc", rows, maps.to(places.dtype), columns)
 
 
 def ring_counts(points: Tensor, mask: Tensor) -> Tensor:

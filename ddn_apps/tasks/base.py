@@ -43,6 +43,7 @@ class Task(LightningModule):
         self.optimiser = optimiser
         self.mean_loss = MeanMetric(nan_strategy="disable")
         self.samples = SumMetric()
+        self.test_losses: list[Tensor] = []  # of this rank's batches in the last test
 
     def losses(self, batch: Any, *, score: bool) -> Tensor:
         """Each sample's loss, `(b,)`. With `score`, the batch also counts in `scores`."""
@@ -70,13 +71,17 @@ class Task(LightningModule):
         self.log("train/loss", loss, prog_bar=True, logger=False)
         return loss
 
-    def validation_step(self, batch: Any) -> None:
+    def validation_step(self, batch: Any) -> Tensor:
         losses = self.losses(batch, score=True)
         self.mean_loss.update(losses)
         self.samples.update(len(losses))
+        return losses
+
+    def on_test_epoch_start(self) -> None:
+        self.test_losses = []
 
     def test_step(self, batch: Any) -> None:
-        self.validation_step(batch)
+        self.test_losses.append(self.validation_step(batch))
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -98,7 +103,8 @@ class Task(LightningModule):
         return torch.optim.AdamW(
             [{"params": ps, "peak": lr, "weight_decay": wd} for (lr, wd), ps in groups.items()],
             # Lightning cannot clip the gradients of a fused optimiser in mixed precision.
-            fused=not str(self.trainer.precision).endswith("mixed"),
+            # False would switch `foreach` off as well.
+            fused=None if str(self.trainer.precision).endswith("mixed") else True,
         )
 
     def _log_scores(self, stage: str) -> None:

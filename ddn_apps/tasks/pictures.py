@@ -24,10 +24,15 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(file, format="png", dpi=110)
 
 
+def influence_scale(influence: Tensor) -> tuple[np.ndarray, Normalize]:
+    """Influence over an equal share, and the range of it that colours cover."""
+    relative = _array(influence * influence[0].numel())
+    return relative, Normalize(0, max(2.0, float(np.quantile(relative, 0.99))))
+
+
 def influence_picture(inputs: Tensor, influence: Tensor, titles: Sequence[str]) -> Figure:
     """Clouds `(b, n, 3+)` or images `(b, 3, h, w)`, coloured by influence over an equal share."""
-    relative = _array(influence * influence[0].numel())
-    scale = Normalize(0, max(2.0, float(np.quantile(relative, 0.99))))
+    relative, scale = influence_scale(influence)
     are_clouds = inputs.ndim == 3
     figure, panels = _grid(len(inputs), projection="3d" if are_clouds else None)
     for axes, sample, shares, title in zip(panels, _array(inputs), relative, titles, strict=True):

@@ -27,7 +27,7 @@ from ddn_apps.data.pairs.willow import Willow
 from ddn_apps.errors import UserError
 from ddn_apps.layers import OptimalTransport, PartialAssignment, RobustVectorPool
 from ddn_apps.models import weights
-from ddn_apps.models.backbone import Backbone, backbone_names, convolutional_part
+from ddn_apps.models.backbone import Backbone, backbone_names, convolutional_part, pixel_statistics
 from ddn_apps.models.baselines import DualSoftmax, MatchableDualSoftmax, MaxPool, MeanPool
 from ddn_apps.models.classifier import PooledClassifier
 from ddn_apps.models.image_classifier import ImageClassifier
@@ -170,7 +170,7 @@ def _backbone(config: Config, pretrained: bool) -> Backbone:
         weights.load_file(trunk, Path(model.weights))
     elif pretrained and model.pretrained:
         weights.load_pretrained(trunk, model.backbone)
-    return Backbone(trunk, model.trainable_stages)
+    return Backbone(trunk, model.trainable_stages, pixel_statistics(model.backbone))
 
 
 def _users_layer(key: str, layer: Layer) -> nn.Module:

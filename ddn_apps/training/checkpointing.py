@@ -9,7 +9,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from ddn_apps.data.module import DataModule
-from ddn_apps.errors import Stopped
+from ddn_apps.errors import Interrupted, Stopped
 from ddn_apps.training.checkpoint_file import read_checkpoint, write_checkpoint
 from ddn_apps.training.progress import Progress
 from ddn_apps.training.ranks import on_rank_zero, stop_together
@@ -108,7 +108,7 @@ class Checkpointing(Callback):
             for logger in trainer.loggers:
                 logger.save()
 
-        # Logs first and `last` last: whatever a kill leaves ahead of `last` is made again.
+        # Logs, which cannot fail, first and `last` last: what a kill leaves ahead is made again.
         on_rank_zero(trainer, save_logs)
         is_best = self.progress.best_step == trainer.global_step
         best = [self.folder.best_checkpoint] if is_best else []
@@ -121,4 +121,4 @@ class Checkpointing(Callback):
             f"Stopped by {signal.Signals(signal_number).name}. The run is saved; go on with\n"
             f"  {self.folder.resume_command()}"
         )
-        stop_together(trainer, Stopped(message, status=128 + signal_number))
+        stop_together(trainer, Interrupted(message, status=128 + signal_number))

@@ -6,7 +6,6 @@ from typing import Any, NoReturn, TypeVar
 
 import torch
 from lightning_fabric.plugins.environments.lightning import LightningEnvironment
-from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import RichProgressBar
@@ -17,6 +16,7 @@ from ddn_apps.config import schema
 from ddn_apps.data.module import DataModule
 from ddn_apps.errors import UserError
 from ddn_apps.layers import kernels
+from ddn_apps.training import cluster
 
 T = TypeVar("T")
 
@@ -32,12 +32,9 @@ def build_trainer(
     options["enable_progress_bar"] &= Console(stderr=True).is_terminal
     if options["enable_progress_bar"]:
         callbacks = [*callbacks, RichProgressBar(console_kwargs={"stderr": True})]
-    if settings.accelerator == "auto" and not torch.cuda.is_available():
-        options["accelerator"] = "cpu"  # not Apple's MPS, which lacks the solvers' float64
-    plugins: list[Any] = [io] if io else []
-    if SLURMEnvironment.detect():
-        # Lightning's requeueing would save a checkpoint of its own, outside the run folder.
-        plugins.append(SLURMEnvironment(auto_requeue=False))
+    options["accelerator"] = cluster.accelerator_of(settings)
+    options["strategy"] = cluster.strategy_of(settings)
+    plugins: list[Any] = [plugin for plugin in (io, cluster.outside_launcher()) if plugin]
     try:
         trainer = Trainer(
             **options,
@@ -68,6 +65,7 @@ def start_ranks(trainer: Trainer) -> None:
     """Connect the ranks ahead of `fit`, so that they can agree on the run folder."""
     strategy = trainer.strategy
     if strategy.launcher is not None:
+        cluster.prepare_launch()
         try:
             strategy.launcher.launch(strategy.setup_environment, trainer=trainer)
         except ValueError as error:  # the launcher started another number of processes
@@ -93,11 +91,13 @@ def stop_together(trainer: Trainer, error: Exception) -> NoReturn:
     """Raise an error that all ranks know of on rank 0, and leave quietly on the others."""
     if trainer.is_global_zero:
         raise error
-    # Lightning kills rank 0, in the middle of its message, if a rank that it started fails.
+    raise SystemExit(quiet_status(trainer, error))
+
+
+def quiet_status(trainer: Trainer, error: Exception) -> int:
+    """Lightning kills rank 0, in the middle of its message, if a rank that it started fails."""
     environment = getattr(trainer.strategy, "cluster_environment", None)
-    raise SystemExit(
-        0 if isinstance(environment, LightningEnvironment) else getattr(error, "status", 2)
-    )
+    return 0 if isinstance(environment, LightningEnvironment) else getattr(error, "status", 2)
 
 
 def check_shares(trainer: Trainer, data: DataModule) -> None:
@@ -116,19 +116,4 @@ def check_shares(trainer: Trainer, data: DataModule) -> None:
             raise UserError(
                 f"trainer.limit_{split}_batches={limit} leaves none of the {batches} batches. "
                 "Give a larger fraction, or a count."
-            )
-
-
-def check_devices(settings: schema.Trainer) -> None:
-    gpus, devices = torch.cuda.device_count(), settings.devices
-    wants_gpus = settings.accelerator in ("gpu", "cuda") or isinstance(devices, list)
-    if wants_gpus or (settings.accelerator == "auto" and gpus):
-        needed = (
-            max(devices) + 1 if isinstance(devices, list) else 1 if devices == "auto" else devices
-        )
-        if needed > gpus:
-            raise UserError(
-                f"trainer.accelerator={settings.accelerator} with trainer.devices={devices} needs "
-                f"{needed} CUDA GPU(s), and this machine has {gpus}. "
-                "Ask for fewer, or set trainer.accelerator=cpu and a count of devices."
             )

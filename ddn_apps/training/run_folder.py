@@ -1,7 +1,6 @@
 """A run's folder: what is where, and who may write to it. Imports no torch."""
 
 import json
-import shlex
 import sys
 from datetime import datetime
 from itertools import count
@@ -13,6 +12,7 @@ from ddn_apps.atomic import atomic_write
 from ddn_apps.config import Config, load_config
 from ddn_apps.config.load import to_yaml
 from ddn_apps.errors import UserError
+from ddn_apps.training.shell import as_command
 
 
 class RunFolder:
@@ -95,7 +95,7 @@ class RunFolder:
     def resume_command(self) -> str:
         from_checkout = Path(sys.argv[0]).name == "train.py"
         program = ["python", sys.argv[0]] if from_checkout else ["ddn-apps", "train"]
-        return shlex.join([*program, f"resume={self.path}"])
+        return as_command([*program, f"resume={self.path}"])
 
     def _acquire(self) -> None:
         # The system drops this lock when its process dies, so a killed run leaves none behind.

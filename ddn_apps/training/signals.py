@@ -1,4 +1,4 @@
-"""Turns SIGTERM and Ctrl-C into a request to stop, which the ranks act on together."""
+"""Turns Ctrl-C and a scheduler's signals into a request to stop, which all ranks act on."""
 
 import signal
 import threading
@@ -7,7 +7,7 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-SIGNALS = (signal.SIGINT, signal.SIGTERM)
+from ddn_apps.data.workers import STOP_SIGNALS
 
 
 class StopRequest(Callback):
@@ -17,15 +17,17 @@ class StopRequest(Callback):
         self.received = 0
 
     def __enter__(self) -> None:
-        self._previous = {number: signal.getsignal(number) for number in SIGNALS}
-        self._install(dict.fromkeys(SIGNALS, self._note))
+        self._previous = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+        if hasattr(signal, "SIGHUP") and self._previous[signal.SIGHUP] == signal.SIG_IGN:  # nohup
+            del self._previous[signal.SIGHUP]
+        self._install(dict.fromkeys(self._previous, self._note))
 
     def __exit__(self, *error: object) -> None:
         self._install(self._previous)
 
     # Lightning installs a SIGTERM handler before each loop. Its own hangs when all ranks get one.
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._install(dict.fromkeys(SIGNALS, self._note))
+        self._install(dict.fromkeys(self._previous, self._note))
 
     on_test_start = on_train_start
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import torch
 from pytorch_lightning import Trainer
@@ -26,22 +27,47 @@ def clean_figures(trainer: Trainer, task: Task, data: DataModule) -> dict[str, f
 def outlier_figures(
     trainer: Trainer, task: Task, data: DataModule, settings: Data
 ) -> Iterator[tuple[str, float]]:
-    for kind in dict.fromkeys([settings.outlier_kind, *settings.extra_outlier_kinds]):
-        label = "outliers" if kind == settings.outlier_kind else kind
+    for kind in outlier_kinds(settings):
         for fraction in settings.test_outliers:
-            figures = _test(trainer, task, data, Outliers(fraction, kind))
+            outliers = Outliers(fraction, kind)
+            figures = _test(trainer, task, data, outliers)
             for name in ("f1", "accuracy"):
                 if f"test/{name}" in figures:
-                    yield f"test/{name}_{label}_{100 * fraction:g}", figures[f"test/{name}"]
+                    yield outlier_figure(name, outliers, settings), figures[f"test/{name}"]
     if settings.corruptions:
         yield from _corruption_figures(trainer, task, data)
 
 
+def outlier_kinds(settings: Data) -> list[str]:
+    return list(dict.fromkeys([settings.outlier_kind, *settings.extra_outlier_kinds]))
+
+
+def outlier_figure(score: str, outliers: Outliers, settings: Data) -> str:
+    """Its name in the summary."""
+    label = "outliers" if outliers.kind == settings.outlier_kind else outliers.kind
+    return f"test/{score}_{label}_{100 * outliers.fraction:g}"
+
+
+def sample_losses(trainer: Trainer, task: Task, data: DataModule) -> torch.Tensor:
+    """Each sample's loss in the last test, from all ranks. One that was not reached has -inf."""
+    mine, ranks = torch.cat(task.test_losses).float(), trainer.world_size
+    losses = mine.new_full((len(data.items["test"]),), -torch.inf)
+    losses[trainer.global_rank :: ranks][: len(mine)] = mine  # as `exact_shard` deals them
+    gathered: torch.Tensor = trainer.strategy.reduce(
+        losses.to(trainer.strategy.root_device), reduce_op="max"
+    )
+    return gathered.cpu()
+
+
+def pictured_batch(data: DataModule, settings: Data) -> Any:
+    """A few test samples, moderately corrupted if the test has outliers."""
+    fraction = min(settings.test_outliers, key=lambda f: abs(f - PICTURED_OUTLIERS), default=0.0)
+    return data.examples(EXAMPLES, Outliers(fraction, settings.outlier_kind))
+
+
 @torch.no_grad()
 def save_pictures(task: Task, data: DataModule, settings: Data, folder: Path) -> None:
-    """The layer at work on a few test samples, moderately corrupted if the test has outliers."""
-    fraction = min(settings.test_outliers, key=lambda f: abs(f - PICTURED_OUTLIERS), default=0.0)
-    batch = data.examples(EXAMPLES, Outliers(fraction, settings.outlier_kind))
+    batch = pictured_batch(data, settings)
     for name, figure in (
         task.float().eval().pictures(move_data_to_device(batch, task.device)).items()
     ):

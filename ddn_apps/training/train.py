@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
-from pytorch_lightning.loggers import WandbLogger
+import wandb
 
 from ddn_apps.config import Config
 from ddn_apps.data.module import DataModule
@@ -15,15 +15,17 @@ from ddn_apps.layers.checks import NonFiniteError
 from ddn_apps.tasks.base import Task
 from ddn_apps.tasks.classification import Classification
 from ddn_apps.tasks.pictures import confusion_picture, save
-from ddn_apps.training import testing, tracking
+from ddn_apps.training import testing, views
 from ddn_apps.training.build import build_data, build_task, cache_features, check_model
 from ddn_apps.training.checkpoint_file import facts_of, read_checkpoint, stamp
 from ddn_apps.training.checkpointing import Checkpointing
+from ddn_apps.training.cluster import check_devices
+from ddn_apps.training.exactness import exactness_warnings
+from ddn_apps.training.failure import failing_together
 from ddn_apps.training.metrics_file import MetricsFile
 from ddn_apps.training.progress import Progress
 from ddn_apps.training.ranks import (
     build_trainer,
-    check_devices,
     check_shares,
     describe_hardware,
     on_rank_zero,
@@ -31,6 +33,8 @@ from ddn_apps.training.ranks import (
 )
 from ddn_apps.training.results import print_results
 from ddn_apps.training.run_folder import RunFolder
+from ddn_apps.training.tracking import Tracker, wandb_mode
+from ddn_apps.training.watching import dispensable, warn
 
 
 def train(config: Config) -> None:
@@ -61,46 +65,83 @@ class Run:
         with self.saver.stop_request, ExitStack() as cleanup:
             self.folder = RunFolder(on_rank_zero(trainer, lambda: self._open(cleanup)))
             self.saver.folder = self.folder
-            try:
-                trainer.fit(self.task, datamodule=self.data, ckpt_path=self.resume_from)
-            except NonFiniteError:  # our layers refuse NaN before it can reach the loss
-                raise self.saver.diverged(trainer) from None
-            summary = self.progress.summary() | self._test() | self.cost.summary()
-            notes = on_rank_zero(trainer, lambda: self._finish(summary))
+            with failing_together(trainer, before_exit=lambda: self.tracker.finish(1)):
+                self._fit()
+                summary = self.progress.summary() | self._test() | self.cost.summary()
+            warnings = on_rank_zero(trainer, lambda: self._finish(summary))
         if trainer.is_global_zero:
+            notes = [f"The run is in {self.folder.path}", *self.tracker.where_to_look()]
             print_results(summary, notes)
+            sys.stdout.flush()
+            for warning in warnings:
+                warn(warning)
 
     def _open(self, cleanup: ExitStack) -> str:
-        mode = tracking.wandb_mode(self.config.wandb.mode)
+        mode = wandb_mode(self.config.wandb.mode)
         folder = RunFolder.claim(self.config)
         cleanup.callback(folder.release)
-        metrics = MetricsFile(folder.metrics_file, self.resumed_step)
-        self.wandb = cleanup.enter_context(tracking.wandb_run(self.config, folder, mode))
+        print(f"Training on {describe_hardware(self.trainer)}", file=sys.stderr)
+        self.metrics = MetricsFile(folder.metrics_file, self.resumed_step)
+        self.tracker = cleanup.enter_context(Tracker(self.config, folder, mode))
+        self.tracker.note_best(*self.metrics.rows.values())
         # A summary marks a finished run, which one that is being extended no longer is.
         folder.summary_file.unlink(missing_ok=True)
         folder.save_config(self.config)
-        self.trainer.loggers = [metrics, WandbLogger(experiment=self.wandb)]
-        print(f"Training on {describe_hardware(self.trainer)}", file=sys.stderr)
+        self.trainer.loggers = [self.metrics, self.tracker]
         return str(folder.path)
+
+    def _fit(self) -> None:
+        try:
+            self.trainer.fit(self.task, datamodule=self.data, ckpt_path=self.resume_from)
+        except NonFiniteError:  # our layers refuse NaN before it can reach the loss
+            raise self.saver.diverged(self.trainer) from None
 
     def _test(self) -> dict[str, float]:
         trainer, task, folder = self.trainer, self.task, self.folder
         on_rank_zero(trainer, folder.ensure_both_checkpoints)
         task.load_state_dict(read_checkpoint(folder.best_checkpoint)["state_dict"])
         figures = testing.clean_figures(trainer, task, self.data)
-        if isinstance(task, Classification):
-            counts, path = task.last_confusion, folder.figures / "confusion_matrix.png"
-            on_rank_zero(trainer, lambda: save(confusion_picture(counts, task.classes), path))
+        self.test_losses = testing.sample_losses(trainer, task, self.data)
+        if isinstance(task, Classification) and trainer.is_global_zero:
+            with dispensable("draw the confusion matrix"):
+                picture = confusion_picture(task.last_confusion, task.classes)
+                save(picture, folder.figures / "confusion_matrix.png")
         for name, value in testing.outlier_figures(trainer, task, self.data, self.config.data):
             figures[name] = value
             self.saver.stop_if_asked(trainer)
         return figures
 
     def _finish(self, summary: dict[str, float]) -> list[str]:
-        testing.save_pictures(self.task, self.data, self.config.data, self.folder.figures)
-        tracking.log_results(self.wandb, summary, sorted(self.folder.figures.glob("*.png")))
-        self.folder.save_summary(summary)
-        return [f"The run is in {self.folder.path}", *tracking.where_to_look(self.wandb)]
+        """Write the results, and return the warnings that go with them."""
+        tracker, folder = self.tracker, self.folder
+        with dispensable("draw the layer's pictures"):
+            testing.save_pictures(self.task, self.data, self.config.data, folder.figures)
+        if tracker.run is not None:
+            results = {name: value for name, value in summary.items() if name.startswith("test/")}
+            tracker.log_metrics(results | self._views(summary), self.trainer.global_step)
+        tracker.summarise(summary)
+        warnings = exactness_warnings(self.config, self.metrics)
+        tracker.alert(warnings)
+        folder.save_summary(summary)
+        if self.config.wandb.log_checkpoint:
+            tracker.log_checkpoint(folder.best_checkpoint, summary)
+        return warnings
+
+    def _views(self, summary: dict[str, float]) -> dict[str, Any]:
+        task, data, settings = self.task.float().eval(), self.data, self.config.data
+        shown: dict[str, Any] = {}
+        for path in sorted(self.folder.figures.glob("*.png")):
+            with dispensable(f"show {path.name} in W&B"):
+                shown[f"figures/{path.stem}"] = wandb.Image(str(path))
+        with dispensable("show the worst samples in W&B"):
+            shown["views/worst_samples"] = views.worst_samples(task, data, self.test_losses)
+        if settings.test_outliers:
+            with dispensable("chart accuracy against outliers in W&B"):
+                shown["views/accuracy_by_outliers"] = views.outlier_chart(summary, settings)
+        if isinstance(task, Classification) and self.config.task == "clouds":
+            with dispensable("show clouds in W&B"):
+                shown["views/influence"] = views.influence_clouds(task, data, settings)
+        return shown
 
 
 def _data_and_task(config: Config, checkpoint: dict[str, Any] | None) -> tuple[DataModule, Task]:

@@ -1,5 +1,6 @@
 """Opens a trained run from its folder alone, and `ddn-apps evaluate`."""
 
+import sys
 from pathlib import Path
 
 from ddn_apps.config import Config
@@ -11,7 +12,9 @@ from ddn_apps.tasks.base import Task
 from ddn_apps.training import testing
 from ddn_apps.training.build import build_data, build_task, cache_features, check_model
 from ddn_apps.training.checkpoint_file import facts_of, read_checkpoint
-from ddn_apps.training.ranks import build_trainer, check_devices, check_shares, start_ranks
+from ddn_apps.training.cluster import check_devices
+from ddn_apps.training.failure import failing_together
+from ddn_apps.training.ranks import build_trainer, check_shares, describe_hardware, start_ranks
 from ddn_apps.training.run_folder import RunFolder
 
 
@@ -41,6 +44,10 @@ def evaluate(run_dir: Path, overrides: Settings) -> dict[str, float] | None:
     trainer = build_trainer(config.trainer, [])
     check_shares(trainer, data)
     start_ranks(trainer)
-    figures = testing.clean_figures(trainer, task, data)
-    figures |= testing.outlier_figures(trainer, task, data, config.data)
+    if trainer.is_global_zero:
+        print(f"Testing on {describe_hardware(trainer)}", file=sys.stderr)
+    with failing_together(trainer):
+        figures = testing.clean_figures(trainer, task, data)
+        figures |= testing.outlier_figures(trainer, task, data, config.data)
+    trainer.strategy.barrier()  # no rank may take rank 0's exit for a failure
     return figures if trainer.is_global_zero else None

@@ -115,3 +115,14 @@ def test_on_cuda(monkeypatch):
     assert cost.saved_bytes == cost.forward_peak_bytes == x.nbytes
     assert cost.backward_peak_bytes == 2 * x.nbytes
     assert min(cost.forward_ms, cost.backward_ms) > 0
+
+
+def test_what_a_first_call_sets_up_is_not_the_layers_memory():
+    workspace = []
+
+    def with_workspace(x):  # as cuBLAS has
+        workspace[:] = workspace or [torch.empty(100_000)]
+        return x.exp()
+
+    x = torch.randn(10, requires_grad=True)
+    assert measure(with_workspace, x).peak_bytes == measure(torch.exp, x).peak_bytes

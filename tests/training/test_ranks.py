@@ -7,14 +7,36 @@ import socket
 import subprocess
 import sys
 import time
+import zipfile
 
 import pytest
 import torch
 
+from ddn_apps.config import load_config
+from ddn_apps.training.cluster import check_devices
+from ddn_apps.training.ranks import build_trainer
 from tests.tiny import COMMAND, TINY, checkpoint, cli, column, scores, summary, train
 
 TWO = "trainer.devices=2"
 TWO_NODES = "trainer.num_nodes=2"
+SLURM = {"SLURM_JOB_NAME": "ddn", "SLURM_PROCID": 0, "SLURM_LOCALID": 0, "SLURM_NODEID": 0}
+TORCHRUN = {
+    "TORCHELASTIC_RUN_ID": "x",
+    "RANK": 3,
+    "LOCAL_RANK": 1,
+    "GROUP_RANK": 1,
+    "WORLD_SIZE": 4,
+}
+FAILS_ALONE = """
+import os, time
+from ddn_apps.layers import RobustVectorPool
+
+class Pool(RobustVectorPool):
+    def forward(self, x):
+        if os.environ["LOCAL_RANK"] != os.environ["FAILING_RANK"]:
+            time.sleep(1000)  # as in a collective under NCCL, which does not see its peer leave
+        return super().forward(x * float("nan"))
+"""
 
 
 @pytest.fixture
@@ -126,3 +148,59 @@ def test_two_ranks_stop_together_and_resume_under_slurm(launch, tmp_path, capsys
         finish(task)
     assert [step for step, _ in column(run, "train/loss")] == list(range(1, 61))
     assert_one_rank_scores_the_same(run, capsys)
+
+
+def set_variables(monkeypatch, **variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, str(value))
+    for package in ("lightning_fabric", "pytorch_lightning"):  # a trainer sets it for the process
+        monkeypatch.setattr(f"{package}.utilities.rank_zero_only.rank", 0)
+
+
+@pytest.mark.parametrize(
+    "job",
+    [{"SLURM_NTASKS": 1}, {"SLURM_NTASKS": 2}, {"SLURM_NTASKS": 2, "SLURM_NTASKS_PER_NODE": 1}],
+)
+def test_torchruns_ranks_win_inside_a_slurm_job(monkeypatch, job):
+    set_variables(monkeypatch, **SLURM, **job, **TORCHRUN)
+    settings = load_config(["trainer.accelerator=cpu", TWO, TWO_NODES]).trainer
+    check_devices(settings)
+    trainer = build_trainer(settings, [])
+    assert (trainer.global_rank, trainer.world_size) == (3, 4)
+    trainer.strategy.cluster_environment.validate_settings(2, 2)
+
+
+@pytest.mark.parametrize(
+    "variables, settings, message",
+    [
+        (TORCHRUN, [], "torchrun has 4 task(s)"),
+        (TORCHRUN, [TWO], "make 2"),
+        (SLURM | {"SLURM_NTASKS": 1}, [TWO], "SLURM has 1 task(s)"),
+        (SLURM | {"SLURM_NTASKS": 2, "SLURM_NTASKS_PER_NODE": 2}, [], "make 1"),
+        (SLURM | {"SLURM_NTASKS": 2}, [TWO], "--ntasks-per-node=2"),
+    ],
+)
+def test_another_number_of_ranks_is_refused(
+    tmp_path, monkeypatch, capsys, variables, settings, message
+):
+    set_variables(monkeypatch, **variables)
+    assert cli("train", *TINY["clouds"], *settings, f"run_dir={tmp_path / 'run'}") == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and not list(tmp_path.iterdir())
+
+
+def test_without_nccl_the_ranks_use_gloo(monkeypatch):
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: False)
+    settings = load_config(["trainer.accelerator=cpu", TWO]).trainer
+    assert build_trainer(settings, []).strategy.process_group_backend == "gloo"
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_nan_on_one_rank_ends_both_even_from_an_exe(launch, tmp_path, rank):
+    (tmp_path / "alone.py").write_text(FAILS_ALONE)
+    with zipfile.ZipFile(tmp_path / "ddn-apps.exe", "w") as archive:  # as pip makes on Windows
+        archive.writestr("__main__.py", "from ddn_apps.cli import run; run()")
+    settings = [*TINY["clouds"], TWO, "pool.target=alone.Pool"]
+    process = launch(sys.executable, "ddn-apps.exe", "train", *settings, FAILING_RANK=rank)
+    _, error = finish(process, status=1)  # it reads until every rank has closed the pipes
+    assert error.count("Training diverged at step 0") == 1

@@ -5,32 +5,17 @@ import shutil
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 import torch
 from filelock import FileLock
 
-from ddn_apps.training.signals import StopRequest
+from ddn_apps.training.run_folder import RunFolder
 from tests.tiny import COMMAND, TINY, assert_same_run, checkpoint, cli, column, contents, train
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 STEPS_AN_EPOCH = 6
-
-
-@pytest.fixture
-def at_step(monkeypatch):
-    """Call `action(task)` once, at the start of that step, counted from 1."""
-
-    def arrange(step, action):
-        pending = [action]
-
-        def hook(callback, trainer, task, batch, batch_idx):
-            if task.global_step + 1 == step and pending:
-                pending.pop()(task)
-
-        monkeypatch.setattr(StopRequest, "on_train_batch_start", hook)
-
-    return arrange
 
 
 @pytest.fixture
@@ -43,10 +28,10 @@ def finished(trained, tmp_path):
     [
         ("clouds", 1, signal.SIGTERM),
         ("clouds", 5, signal.SIGINT),
-        ("clouds", 6, signal.SIGTERM),
+        ("clouds", 6, signal.SIGUSR1),
         ("clouds", 9, signal.SIGINT),
         ("clouds", 12, signal.SIGTERM),
-        ("images", 8, signal.SIGTERM),
+        ("images", 8, signal.SIGUSR2),
         ("matching", 3, signal.SIGINT),
     ],
 )
@@ -194,3 +179,47 @@ def test_a_nan_stops_the_run_and_the_last_checkpoint_stays(tmp_path, capsys, at_
     saved = checkpoint(tmp_path)
     assert saved["global_step"] == STEPS_AN_EPOCH
     assert all(tensor.isfinite().all() for tensor in saved["state_dict"].values())
+
+
+def lock(monkeypatch, name):
+    """As Excel does on Windows."""
+    replace = Path.replace
+
+    def refuse(source, target):
+        if target.name == name:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", refuse)
+    monkeypatch.setattr("ddn_apps.atomic.RETRY_SECONDS", [0])
+
+
+def test_a_locked_metrics_file_costs_no_checkpoint_and_no_row(
+    trained, tmp_path, capsys, at_step, monkeypatch
+):
+    alone = trained("clouds")
+    with monkeypatch.context() as excel:
+        lock(excel, "metrics.csv")
+        at_step(8, lambda _: signal.raise_signal(signal.SIGTERM))
+        assert cli("train", *TINY["clouds"], f"run_dir={tmp_path}") == 143
+    assert capsys.readouterr().err.count("metrics.csv cannot be written") == 1
+    assert checkpoint(tmp_path)["global_step"] == 8
+    assert cli("train", f"resume={tmp_path}") == 0
+    assert_same_run(alone, tmp_path)
+    assert [path.name for path in tmp_path.glob("*.csv")] == ["metrics.csv"]
+
+
+def test_a_spoiled_metrics_file_and_a_failed_picture_are_warnings(finished, capsys, monkeypatch):
+    (finished / "metrics.csv").write_text("step;train/loss\n1;2,5\n")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: 1 / 0)
+    assert cli("train", f"resume={finished}", "trainer.max_epochs=3") == 0
+    assert capsys.readouterr().err.count("warning: ") == 3
+    assert column(finished, "train/loss")[0][0] == 13 and (finished / "summary.json").exists()
+    assert next(finished.glob("metrics-unread-*.csv")).read_text().startswith("step;")
+
+
+def test_the_resume_command_has_the_platforms_quotes(monkeypatch):
+    assert RunFolder("my runs").resume_command() == "ddn-apps train 'resume=my runs'"
+    monkeypatch.setattr("sys.platform", "win32")
+    assert RunFolder(r"C:\runs\a").resume_command() == r"ddn-apps train resume=C:\runs\a"
+    assert RunFolder(r"C:\R&D runs").resume_command() == r'ddn-apps train "resume=C:\R&D runs"'

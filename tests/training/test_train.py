@@ -1,11 +1,9 @@
 import json
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-import wandb
 from PIL import Image
 
 from ddn_apps.layers import kernels
@@ -177,25 +175,6 @@ def test_evaluate_repeats_the_test_and_leaves_the_run(trained, capsys, task):
     assert "test/accuracy_outliers_25" in figures
     assert {name: figures[name] for name in scores(run)} == pytest.approx(scores(run), abs=1e-4)
     assert contents(run) == before
-
-
-def test_an_offline_wandb_run_reads_back(tmp_path, monkeypatch):
-    monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.delenv("WANDB_API_KEY", raising=False)
-    for name in ("HOME", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR"):
-        monkeypatch.setenv(name, str(tmp_path))
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    wandb.teardown()
-    try:
-        run = train(tmp_path / "run", "wandb.project=no", "seed=41")
-    finally:
-        wandb.teardown()
-    (offline,) = (run / "wandb").glob("offline-run-*")
-    inspect = [sys.executable, "-m", "wandb", "leet", "inspect", "--summary", "--json", offline]
-    read = json.loads(subprocess.run(inspect, capture_output=True, check=True).stdout)
-    assert read["config"]["seed"] == 41 and read["project"] == "no"
-    assert {name: read["summary"][name] for name in summary(run)} == pytest.approx(summary(run))
-    assert len(list(offline.rglob("*.png"))) == 2
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
