@@ -33,6 +33,15 @@ class Call {
     next_look_ = Clock::now() + PATIENCE;
   }
 
+  // Returns at once on other threads. Giving way too soon would cost a busy machine's time slice.
+  template <class Condition>
+  void listen_while(Condition waiting) {
+    if (std::this_thread::get_id() != caller_) return;
+    for (const auto start = Clock::now(); waiting(); listen()) {
+      if (Clock::now() - start > SPIN) std::this_thread::sleep_for(SPIN / 20);
+    }
+  }
+
   void stop() { stopped_ = true; }
 
   void count_scratch(Index bytes) {
@@ -48,6 +57,7 @@ class Call {
 
  private:
   static constexpr std::chrono::milliseconds PATIENCE{50};
+  static constexpr std::chrono::microseconds SPIN{1000};
   std::function<bool()> interrupted_;
   std::thread::id caller_ = std::this_thread::get_id();
   Clock::time_point next_look_ = Clock::now() + PATIENCE;

@@ -36,7 +36,8 @@ void on_threads(int threads, Task task) {
       call.stop();
     }
     // Only the calling thread can hear Ctrl-C, and at OpenMP's barrier it would be deaf.
-    for (--busy; busy > 0; std::this_thread::yield()) call.listen();
+    --busy;
+    call.listen_while([&] { return busy > 0; });
   }
   if (failure) std::rethrow_exception(failure);
 }
