@@ -1,7 +1,7 @@
 """Derivatives of a user's own functions, taken inside a forward pass."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -19,7 +19,9 @@ def inner_autograd() -> Iterator[None]:
     The identity hooks hide them from activation checkpointing, which would start recomputing.
     """
     hooks = torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda saved: saved)
-    with torch.inference_mode(False), torch.enable_grad(), hooks:
+    # `torch.func` forbids hooks.
+    allowed = torch._C._autograd._saved_tensors_hooks_is_enabled()  # type: ignore[attr-defined]
+    with torch.inference_mode(False), torch.enable_grad(), hooks if allowed else nullcontext():
         yield
 
 

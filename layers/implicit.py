@@ -54,6 +54,8 @@ class Implicit:
         """
         if torch.compiler.is_exporting():
             return result
+        if not torch.compiler.is_compiling():
+            return self._attach_to_copy(result.detach(), True, *arguments)
         attached: Tensor = self._operator(result.detach(), True, *arguments)
         return attached
 
