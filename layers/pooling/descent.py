@@ -11,12 +11,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.pooling.hessian import Hessian
 from ddn_apps.layers.pooling.sets import ExpandedSets, Sets, dot, norm, rows_where
 
 MIN_CURVATURE = 0.05  # below this, float32 rounding is magnified too much
 PLAIN_STEPS = 4  # mild problems need no more
-SECANT_STEPS = 30  # a convex problem that needs more lies in a narrow valley
 
 
 @dataclass
@@ -34,8 +32,10 @@ class Place:
 
     def is_short_of(self, tol: float, curvature: Tensor) -> Tensor:
         """Whether the error, which is about step / curvature, exceeds `tol` times the radius."""
-        rounding = (norm(self.y) + self.radius) * (2 * torch.finfo(self.y.dtype).eps)
-        wanted = curvature.clamp(min=MIN_CURVATURE)
+        eps = torch.finfo(self.y.dtype).eps
+        # On a flat minimum, ask for no shorter a step than the precision can give.
+        wanted = curvature.clamp(min=min(MIN_CURVATURE, 250 * eps / max(tol, eps)))
+        rounding = (norm(self.y) + self.radius) * (2 * eps)
         return self.length > torch.addcmul(rounding, self.radius, wanted, value=tol)
 
     def take(self, rows: Tensor) -> Self:
@@ -77,7 +77,7 @@ def descend(
     for steps in range(1, max_iter + 1):
         direction = None
         if accelerate and sets.penalty.bends and (scalar or steps > PLAIN_STEPS):
-            direction, curvature = _propose(sets, at, last, steps)
+            direction, curvature = _propose(sets, at, last)
             at.curvature = torch.where(at.active, curvature, last.curvature)
         unsettled = at.is_short_of(tol, at.curvature)
         if scalar and direction is not None:
@@ -107,16 +107,13 @@ def descend(
     return at, steps
 
 
-def _propose(sets: Sets, at: Place, last: Place, steps: int) -> tuple[Tensor, Tensor]:
+def _propose(sets: Sets, at: Place, last: Place) -> tuple[Tensor, Tensor]:
     """The move that should reach the minimum, and the curvature along it."""
     if sets.x.shape[1] == 1:
         curvature = sets.curvature_bound(at.s, at.influence)
         pull = torch.addcmul(at.step, at.radius, curvature.clamp(max=-1e-4) + 1e-4, value=-1e-6)
         return pull / curvature.clamp(min=1e-12), curvature
-    if steps > SECANT_STEPS and sets.penalty.convex:
-        direction = Hessian(sets, at.y, at.s, damped=True).solve(at.step, "cg").w
-    else:
-        direction = _secant_step(at.step, at.y - last.y, last.step - at.step)
+    direction = _secant_step(at.step, at.y - last.y, last.step - at.step)
     direction = torch.where(dot(direction, at.step) > 0, direction, at.step)
     return direction, (at.length / norm(direction)).nan_to_num(1.0).clamp(max=1)
 

@@ -76,8 +76,9 @@ def pool(
 
     if options.is_fixed:
         minimum = unroll(x, weights, alpha, options, careful=False)
+    elif _is_for_onnx():
+        raise ValueError("ONNX needs a fixed number of steps: give the pool tol=0 and a max_iter")
     else:
-        _refuse_onnx()
         found = node.solve(x, weights, alpha, None, influence, warn_if_lone, *options)
         minimum = Minimum(*found)
         if unrolls:
@@ -118,6 +119,9 @@ def _pool_nothing(
     return value.to(x.dtype), zeros._replace(converged=~zeros.converged)
 
 
-def _refuse_onnx() -> None:
-    if torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export():
-        raise ValueError("ONNX needs a fixed number of steps: give the pool tol=0 and a max_iter")
+def _is_for_onnx() -> bool:
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+
+
+# Run, and not traced: the tracer would answer False.
+_is_for_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -25,7 +25,8 @@ def differentiate(
 ) -> None:
     """Fill `out`, given v = ∂J/∂y."""
     b, m, n = x.shape
-    expand = not options.is_fixed  # only a solve that was checked may be multiplied out
+    # Only `solver` checks that the products may be multiplied out, and these may not have met it.
+    expand = not (options.is_fixed or options.backward == "cholesky")
     sets = make_sets(x, weights, alpha, named(options.penalty), options.channelwise, expand)
     y, v, careful = (each.reshape(len(sets.x), 1, -1) for each in (y, v, careful))
     for_x = None if out.x is None else torch.empty_like(sets.x) if options.channelwise else out.x

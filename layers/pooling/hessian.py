@@ -1,4 +1,4 @@
-"""H = Σ pᵢ(κ₁ᵢ I + κ₂ᵢ dᵢdᵢᵀ) with dᵢ = xᵢ − y, for the backward pass and for Newton steps."""
+"""H = Σ pᵢ(κ₁ᵢ I + κ₂ᵢ dᵢdᵢᵀ) with dᵢ = xᵢ − y, for the backward pass."""
 
 from typing import NamedTuple
 

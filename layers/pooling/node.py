@@ -53,7 +53,8 @@ def _solve(
     *settings: Any,
 ) -> Results:
     options = Options(*settings)
-    path = compiled if compiled.serves(x, options) else solver
+    # Unrolling runs in PyTorch, and must know which sets need float64 there.
+    path = compiled if compiled.serves(x, options) and options.backward != "unrolled" else solver
     minimum: Minimum = path.minimise(*_flattened(x, weights, alpha), start, options, influence)
     if start is not None:  # the first solve has said all there is to say
         return minimum

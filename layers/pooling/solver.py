@@ -12,7 +12,7 @@ from ddn_apps.layers.pooling.problem import Minimum, Options
 from ddn_apps.layers.pooling.sets import Sets, make_sets, norm, rows_where
 from ddn_apps.layers.pooling.starts import search
 
-FAST_MAX_ITER = 100
+FAST_MAX_ITER = 50
 SLACK = 4  # how far a descent may have overrated the curvature, and so underrated its error
 
 

@@ -52,7 +52,7 @@ struct Backward {
     void differentiate(Index sample, Index first, Index last, double* by_weight, double* by_alpha) {
       const Batch<T>& batch = call_.batch;
       sample_ = sample, by_weight_ = by_weight, by_alpha_ = by_alpha;
-      const T alpha = batch.alpha(sample);
+      const T alpha = batch.alpha_of(sample);
       const bool any = members_.find(batch.weights, sample, batch.n()) && members_.count > 0 &&
                        alpha > 0 && alpha < infinity<T>;
       if (any) fast_.set.admit(batch, sample, members_);

@@ -9,7 +9,7 @@ namespace ddn::pooling {
 
 // Long rows keep the processor's prefetcher working, so few chunks cut across them.
 inline Chunks point_chunks(Index m, Index n, bool by_point) {
-  return Chunks(n, by_point ? m : std::min<Index>(m, 128));
+  return Chunks(n, by_point ? m : std::min<Index>(m, 64));
 }
 
 // A sample is one problem or, channelwise, one for each channel.
@@ -24,6 +24,13 @@ struct Batch {
   Index m() const { return channelwise ? 1 : x.size[1]; }         // in a problem
   Index n() const { return x.size[2]; }
   bool by_point() const { return m() > 1 && (n() == 1 || x.stride[1] < x.stride[2]); }
+
+  // The kernels read a denormal number as zero, so such an α is raised to the least normal one.
+  T alpha_of(Index sample) const {
+    const T given = alpha(sample);
+    const bool positive = !std::signbit(given) && bit_cast<typename Format<T>::Word>(given) != 0;
+    return positive && given == 0 ? std::numeric_limits<T>::min() : given;
+  }
 
   // A thread takes a group of neighbouring channels, which may share cache lines.
   static constexpr Index GROUP = 16;

@@ -18,7 +18,9 @@ struct Outcome {
 // Whether the error, which is about step / curvature, exceeds `tol` times the radius.
 template <class T>
 bool is_short_of(const Place<T>& at, double tol, double curvature) {
-  return at.length > at.rounding() + tol * at.radius() * std::max(curvature, MIN_CURVATURE);
+  // On a flat minimum, ask for no shorter a step than the precision can give.
+  const double least = std::min(tol * MIN_CURVATURE, 250 * epsilon<T>);
+  return at.length > at.rounding() + at.radius() * std::max(tol * curvature, least);
 }
 
 template <class T>
@@ -28,7 +30,7 @@ class Descent {
 
   // Descends from `at.y`. A set that is lost in overflow stops too, for the caller to find.
   Outcome run(Place<T>& at, double tol, Index max_iter) {
-    survey(set_, &at);
+    survey(set_, at);
     secants_.forget();
     for (Index steps = 1;; ++steps) {
       const double curvature = propose(at);
@@ -59,7 +61,7 @@ class Descent {
   }
 
  private:
-  static constexpr int BACKTRACKS = 12;
+  static constexpr int BACKTRACKS = 11;
   static constexpr double FLAT_ROUNDING = 1e3 * epsilon<T>;  // how far below 0 flat can look
 
   // The longest move beyond the reweighted mean: no leap into another valley.
@@ -100,13 +102,17 @@ class Descent {
     double distance = std::max(std::min(length, reach(last_)), safe);
     for (int tries_left = BACKTRACKS;; --tries_left) {
       blend(at.y, 1, last_.y, distance / length, direction_);
-      survey(set_, &at);
+      survey(set_, at);
       const double slope_there = dot(direction_, at.step) / length / at.radius();
-      if (!(slope_there < -0.3 * slope && distance > 1.001 * safe && safe > 0)) return;
+      const bool overshot = slope_there < -0.3 * slope - at.rounding() / at.radius();
+      if (!(overshot && distance > 1.001 * safe && safe > 0)) return;
       // A steep wall at the end of a long, flat valley would send the secant back to the start.
       const double secant = distance * std::max(slope / (slope - slope_there), 0.25);
-      distance = tries_left > 1 ? std::max(secant, safe) : safe;
+      if (tries_left == 0 || secant <= safe) break;
+      distance = secant;
     }
+    blend(at.y, 1, last_.y, 1, last_.step);
+    survey(set_, at);
   }
 
   Set<T>& set_;

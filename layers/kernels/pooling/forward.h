@@ -55,7 +55,7 @@ struct Forward {
     Verdict solve(Index sample, Index first, Index last) {
       const Batch<T>& batch = call_.batch;
       sample_ = sample;
-      const T alpha = batch.alpha(sample);
+      const T alpha = batch.alpha_of(sample);
       const bool valid =
           members_.find(batch.weights, sample, batch.n()) && alpha > 0 && alpha < infinity<T>;
       Verdict verdict;

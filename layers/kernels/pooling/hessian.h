@@ -63,16 +63,20 @@ class Hessian {
   void multiply(Place<T>& at, bool measure, double damping) {
     make_room(image_, set_.m());
     make_room(along_, set_.n());
-    T* image = image_.data();
-    set_.sweep(1, &image, &at.tally, [&](int, Span span, T* sum) {
-      if (measure) set_.points.measure(span, at.y.data(), at.q.data());
-      set_.points.project(span, at.y.data(), direction_.data(), along_.data());
-      const auto tally = set_.weigh(span, at.q.data(), [&](Index i, Vec<T> pull, Vec<T> ratio) {
-        return pull * (ratio * load(&along_[i]));
-      });
-      set_.points.combine(span, at.y.data(), set_.factors.data(), sum);
-      return tally;
-    });
+    T *const y = at.y.data(), *const q = at.q.data(), *const factors = set_.factors.data();
+    const auto bend = [&](Index i, Vec<T> pull, Vec<T> ratio) {
+      return pull * (ratio * load(&along_[i]));
+    };
+    at.tally = set_.template sweep<1>({image_.data()}, [&](Span span, auto parts) {
+      if (measure) {
+        set_.points.measure_and_project(span, y, direction_.data(), q, along_.data());
+      } else {
+        set_.points.project(span, y, direction_.data(), along_.data());
+      }
+      const Tally<T> tally = set_.weigh(span, q, factors, bend);
+      set_.points.combine(span, y, factors, parts[0]);
+      return std::array{tally};
+    })[0];
     blend(image_, 1, direction_, (1 - damping) / at.tally.total, image_);
   }
 

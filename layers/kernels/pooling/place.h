@@ -35,38 +35,26 @@ struct Place {
   }
 };
 
-// Works out everything about `count` places from their y.
+// Works out everything about a place from its y.
 template <class T>
-void survey(Set<T>& set, Place<T>* places, int count = 1) {
-  T* steps[Set<T>::MOST_SUMS] = {};
-  Tally<T> tallies[Set<T>::MOST_SUMS];
-  for (int k = 0; k < count; ++k) steps[k] = places[k].step.data();
-  set.sweep(count, steps, tallies, [&](int k, Span span, T* sum) {
-    Place<T>& at = places[k];
-    set.points.measure(span, at.y.data(), at.q.data());
-    const auto tally =
-        set.weigh(span, at.q.data(), [](Index, Vec<T> pull, Vec<T>) { return pull; });
-    set.points.combine(span, at.y.data(), set.factors.data(), sum);
-    return tally;
-  });
-  for (int k = 0; k < count; ++k) {
-    Place<T>& at = places[k];
-    at.tally = tallies[k];
-    rescale(at.step, 1 / at.tally.total, at.step);
-    at.length = norm(at.step);
-  }
+void survey(Set<T>& set, Place<T>& at) {
+  at.tally = set.template sweep<1>({at.step.data()}, [&](Span span, auto parts) {
+    set.points.template measure<1>(span, {at.y.data()}, {at.q.data()});
+    const Tally<T> tally = set.weigh(span, at.q.data(), set.factors.data());
+    set.points.combine(span, at.y.data(), set.factors.data(), parts[0]);
+    return std::array{tally};
+  })[0];
+  rescale(at.step, 1 / at.tally.total, at.step);
+  at.length = norm(at.step);
 }
 
 template <class T>
 void move_to_mean(Set<T>& set, Place<T>& at) {
-  std::fill(at.y.begin(), at.y.end(), T(0));
-  T* total = at.step.data();
-  Tally<T> unused;
-  set.sweep(1, &total, &unused, [&](int, Span span, T* sum) {
-    set.points.combine(span, at.y.data(), set.weights.data(), sum);
-    return Tally<T>{};
+  set.template sweep<1>({at.y.data()}, [&](Span span, auto parts) {
+    set.points.template mix<1>(span, {set.weights.data()}, parts);
+    return std::array{Tally<T>{}};
   });
-  rescale(at.y, 1 / set.mass, at.step);
+  rescale(at.y, 1 / set.mass, at.y);
 }
 
 }  // namespace ddn::pooling

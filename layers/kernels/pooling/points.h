@@ -1,8 +1,10 @@
-// The four ways in which a set's points are read, in either memory layout.
+// The ways in which a set's points are read, in either memory layout.
 //
 // Each forms the differences dᵢ = xᵢ − y first, so nothing cancels. Arrays over channels or points
 // are padded to whole vectors, with zeros if they are read.
 #pragma once
+
+#include <array>
 
 #include "rows.h"
 
@@ -22,49 +24,38 @@ struct Points {
   Index stride = 0;      // from one row to the next
   bool by_point = true;  // whether a row is a point, or else a channel
 
-  // qᵢ = ‖dᵢ‖².
-  void measure(Span span, const T* y, T* q) const {
-    if (by_point) {
-      rows(span).sum_along(q + span.begin, [=](Index) {
-        return [=](V sum, V x, Index j) { return add_square(sum, x - load(y + j)); };
-      });
-    } else {
-      rows(span).sum_down(q + span.begin, [=](Index j) {
-        return [yj = splat(y[j])](V sum, V x, Index) { return add_square(sum, x - yj); };
-      });
-    }
-    // With the last point's distance in it, the padding is never the nearest or the farthest.
-    for (Index i = span.end; i < padded<T>(span.end); ++i) q[i] = q[span.end - 1];
+  template <int K>
+  using Arrays = std::array<T*, K>;
+
+  // qᵢ = ‖dᵢ‖², from each of K centres.
+  template <int K>
+  void measure(Span span, Arrays<K> y, Arrays<K> q) const {
+    sum_channels<K>(span, y, y, q, [](int, V d, V) { return d * d; });
+    for (T* each : q) pad_distances(span, each);
   }
 
   // tᵢ = wᵀdᵢ.
-  void project(Span span, const T* y, const T* w, T* t) const {
-    if (by_point) {
-      rows(span).sum_along(t + span.begin, [=](Index) {
-        return [=](V sum, V x, Index j) { return sum + load(w + j) * (x - load(y + j)); };
-      });
-    } else {
-      rows(span).sum_down(t + span.begin, [=](Index j) {
-        const V yj = splat(y[j]), wj = splat(w[j]);
-        return [=](V sum, V x, Index) { return sum + wj * (x - yj); };
-      });
-    }
-    for (Index i = span.end; i < padded<T>(span.end); ++i) t[i] = 0;
+  void project(Span span, T* y, T* w, T* t) const {
+    sum_channels<1>(span, {y}, {w}, {t}, [](int, V d, V wj) { return wj * d; });
+    std::fill(t + span.end, t + padded<T>(span.end), T(0));
+  }
+
+  void measure_and_project(Span span, T* y, T* w, T* q, T* t) const {
+    sum_channels<2>(span, {y, y}, {w, w}, {q, t},
+                    [](int k, V d, V wj) { return (k ? wj : d) * d; });
+    pad_distances(span, q);
+    std::fill(t + span.end, t + padded<T>(span.end), T(0));
   }
 
   // total = Σ cᵢdᵢ.
-  void combine(Span span, const T* y, const T* c, T* total) const {
-    c += span.begin;
-    if (by_point) {
-      rows(span).sum_down(total, [=](Index i) {
-        return [y, ci = splat(c[i])](V sum, V x, Index j) { return sum + ci * (x - load(y + j)); };
-      });
-    } else {
-      store(total + padded<T>(m) - lanes<T>, V{});
-      rows(span).sum_along(total, [=](Index j) {
-        return [c, yj = splat(y[j])](V sum, V x, Index i) { return sum + load(c + i) * (x - yj); };
-      });
-    }
+  void combine(Span span, const T* y, T* c, T* total) const {
+    sum_points<1>(span, y, {c}, {total}, [](V x, V yj) { return x - yj; });
+  }
+
+  // total = Σ cᵢxᵢ, for each of K sets of factors. It is precise enough for a start.
+  template <int K>
+  void mix(Span span, Arrays<K> c, Arrays<K> totals) const {
+    sum_points<K>(span, totals[0], c, totals, [](V x, V) { return x; });
   }
 
   // outᵢ = scale · (kᵢw + cᵢdᵢ), where `out` has the layout of the points.
@@ -90,7 +81,50 @@ struct Points {
   }
 
  private:
-  static DDN_INLINE V add_square(V sum, V d) { return sum + d * d; }
+  struct Channel {
+    V y, w;
+  };
+
+  // The kth sum for a point is that of `term(k, xⱼ − yⱼ, wⱼ)` over its channels.
+  template <int K, class Term>
+  DDN_INLINE void sum_channels(Span span, Arrays<K> y, Arrays<K> w, Arrays<K> sums,
+                               Term term) const {
+    for (T*& each : sums) each += span.begin;
+    if (by_point) {
+      rows(span).template sum_along<K>(
+          sums.data(), [](Index, int) { return 0; },
+          [=](V sum, V x, int, int k, Index j)
+              DDN_INLINE_LAMBDA { return sum + term(k, x - load(y[k] + j), load(w[k] + j)); });
+    } else {
+      rows(span).template sum_down<K>(
+          sums.data(), [=](Index j, int k) { return Channel{splat(y[k][j]), splat(w[k][j])}; },
+          [=](V sum, V x, Channel channel, int k, Index)
+              DDN_INLINE_LAMBDA { return sum + term(k, x - channel.y, channel.w); });
+    }
+  }
+
+  // The kth sum for a channel is that of `cᵢ · term(xᵢ, y)` over the points.
+  template <int K, class Term>
+  DDN_INLINE void sum_points(Span span, const T* y, Arrays<K> c, Arrays<K> sums, Term term) const {
+    for (T*& each : c) each += span.begin;
+    if (by_point) {
+      rows(span).template sum_down<K>(
+          sums.data(), [=](Index i, int k) { return splat(c[k][i]); },
+          [=](V sum, V x, V ci, int, Index j)
+              DDN_INLINE_LAMBDA { return sum + ci * term(x, load(y + j)); });
+    } else {
+      for (T* each : sums) store(each + padded<T>(m) - lanes<T>, V{});
+      rows(span).template sum_along<K>(
+          sums.data(), [=](Index j, int) { return splat(y[j]); },
+          [=](V sum, V x, V yj, int k, Index i)
+              DDN_INLINE_LAMBDA { return sum + load(c[k] + i) * term(x, yj); });
+    }
+  }
+
+  // With the last point's distance in it, the padding is never the nearest or the farthest.
+  static void pad_distances(Span span, T* q) {
+    std::fill(q + span.end, q + padded<T>(span.end), T(q[span.end - 1]));
+  }
 
   Rows<T> rows(Span span) const {
     const Index count = span.end - span.begin;

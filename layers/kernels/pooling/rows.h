@@ -1,8 +1,8 @@
-// Loops over a matrix whose rows are contiguous.
+// Loops over a matrix whose rows are contiguous. One read of it can feed K sums.
 //
-// `for_row(r)` gives the function to apply along row r, so that what is constant on a row stays in
-// registers. It is called with a vector of entries and the column of the first. Past the end of a
-// row the entries are zero.
+// `of_row(r, k)` gives what is constant along row r, so that it stays in registers. Then
+// `add(sum, entries, constant, k, column)` adds a vector of entries to the kth sum. Past the end of
+// a row the entries are zero.
 #pragma once
 
 #include "../simd.h"
@@ -14,61 +14,24 @@ struct Rows {
   const T* data;
   Index count, length, stride;
 
-  // sums[r] = the sum along row r, where `add(sum, entries, column)` adds to a running sum.
-  template <class ForRow>
-  DDN_INLINE void sum_along(T* sums, ForRow for_row) const {
+  // sums[k][r] = the kth sum along row r.
+  template <int K, class OfRow, class Add>
+  DDN_INLINE void sum_along(T* const* sums, OfRow of_row, Add add) const {
     Index r = 0;
-    for (; r + 4 <= count; r += 4) {
-      const T *a = data + r * stride, *b = a + stride, *c = b + stride, *d = c + stride;
-      const auto add_a = for_row(r), add_b = for_row(r + 1);
-      const auto add_c = for_row(r + 2), add_d = for_row(r + 3);
-      Vec<T> sum_a{}, sum_b{}, sum_c{}, sum_d{};
-      for_vectors<T>(length, [&](Index at, Index size) DDN_INLINE_LAMBDA {
-        sum_a = add_a(sum_a, load(a + at, size), at);
-        sum_b = add_b(sum_b, load(b + at, size), at);
-        sum_c = add_c(sum_c, load(c + at, size), at);
-        sum_d = add_d(sum_d, load(d + at, size), at);
-      });
-      store_sums(sums + r, sum_a, sum_b, sum_c, sum_d);
-    }
-    for (; r < count; ++r) {
-      const T* row = data + r * stride;
-      const auto add = for_row(r);
-      Vec<T> total{};
-      for_vectors<T>(length, [&](Index at, Index size) DDN_INLINE_LAMBDA {
-        total = add(total, load(row + at, size), at);
-      });
-      sums[r] = sum(total);
-    }
+    for (; r + HEIGHT<K> <= count; r += HEIGHT<K>) along<K, HEIGHT<K>>(r, sums, of_row, add);
+    for (; r < count; ++r) along<K, 1>(r, sums, of_row, add);
   }
 
-  // The same down each column. `sums` has room for whole vectors.
-  template <class ForRow>
-  DDN_INLINE void sum_down(T* sums, ForRow for_row) const {
-    const auto so_far = [sums](Index r, Index at)
-                            DDN_INLINE_LAMBDA { return r == 0 ? Vec<T>{} : load(sums + at); };
+  // The same down each column. `sums` have room for whole vectors.
+  template <int K, class OfRow, class Add>
+  DDN_INLINE void sum_down(T* const* sums, OfRow of_row, Add add) const {
+    for (int k = 0; k < K; ++k) std::fill_n(sums[k], padded<T>(length), T(0));
     Index r = 0;
-    for (; r + 4 <= count; r += 4) {
-      const T *a = data + r * stride, *b = a + stride, *c = b + stride, *d = c + stride;
-      const auto add_a = for_row(r), add_b = for_row(r + 1);
-      const auto add_c = for_row(r + 2), add_d = for_row(r + 3);
-      for_vectors<T>(length, [&](Index at, Index size) DDN_INLINE_LAMBDA {
-        Vec<T> total = add_a(so_far(r, at), load(a + at, size), at);
-        total = add_b(total, load(b + at, size), at);
-        total = add_c(total, load(c + at, size), at);
-        store(sums + at, add_d(total, load(d + at, size), at));
-      });
-    }
-    for (; r < count; ++r) {
-      const T* row = data + r * stride;
-      const auto add = for_row(r);
-      for_vectors<T>(length, [&](Index at, Index size) DDN_INLINE_LAMBDA {
-        store(sums + at, add(so_far(r, at), load(row + at, size), at));
-      });
-    }
+    for (; r + HEIGHT<K> <= count; r += HEIGHT<K>) down<K, HEIGHT<K>>(r, sums, of_row, add);
+    for (; r < count; ++r) down<K, 1>(r, sums, of_row, add);
   }
 
-  // Fills another matrix with `make(entries, column)`.
+  // Fills another matrix with `for_row(r)(entries, column)`.
   template <class ForRow>
   DDN_INLINE void map(T* out, Index out_stride, ForRow for_row) const {
     for (Index r = 0; r < count; ++r, out += out_stride) {
@@ -83,6 +46,61 @@ struct Rows {
       for (Index at = 0; at < last; at += lanes<T>) store(out + at, make(load(row + at), at));
       store(out + last, make(load(row + last), last));
     }
+  }
+
+ private:
+  // As many rows at a time as the registers can serve.
+  template <int K>
+  static constexpr int HEIGHT = K <= 2 ? 4 : 2;
+
+  // Calls `visit(entries, column)` with a vector from each of R rows.
+  template <int R, class Visit>
+  DDN_INLINE void for_columns(Index first, Visit visit) const {
+    const T* top = data + first * stride;
+    const Index step = stride;
+    for_vectors<T>(length, [&](Index at, Index size) DDN_INLINE_LAMBDA {
+      Vec<T> entries[R];
+      DDN_UNROLL for (int r = 0; r < R; ++r) entries[r] = load(top + r * step + at, size);
+      visit(entries, at);
+    });
+  }
+
+  template <int K, int R, class OfRow, class Add>
+  DDN_INLINE void along(Index first, T* const* sums, OfRow of_row, Add add) const {
+    decltype(of_row(0, 0)) constants[K * R];
+    Vec<T> totals[K * R] = {};
+    DDN_UNROLL for (int i = 0; i < K * R; ++i) constants[i] = of_row(first + i % R, i / R);
+    for_columns<R>(first, [&](const Vec<T>* entries, Index at) DDN_INLINE_LAMBDA {
+      DDN_UNROLL for (int i = 0; i < K * R; ++i) {
+        totals[i] = add(totals[i], entries[i % R], constants[i], i / R, at);
+      }
+    });
+    T results[K * R];
+    DDN_UNROLL for (int i = 0; i < K * R; ++i) {
+      if constexpr (K * R % 4 != 0) {
+        results[i] = sum(totals[i]);
+      } else if (i % 4 == 0) {
+        store_sums(results + i, totals[i], totals[i + 1], totals[i + 2], totals[i + 3]);
+      }
+    }
+    DDN_UNROLL for (int k = 0; k < K; ++k) {
+      std::memcpy(sums[k] + first, results + k * R, R * sizeof(T));
+    }
+  }
+
+  template <int K, int R, class OfRow, class Add>
+  DDN_INLINE void down(Index first, T* const* sums, OfRow of_row, Add add) const {
+    decltype(of_row(0, 0)) constants[K * R];
+    DDN_UNROLL for (int i = 0; i < K * R; ++i) constants[i] = of_row(first + i % R, i / R);
+    for_columns<R>(first, [&](const Vec<T>* entries, Index at) DDN_INLINE_LAMBDA {
+      DDN_UNROLL for (int k = 0; k < K; ++k) {
+        Vec<T> total = load(sums[k] + at);
+        DDN_UNROLL for (int r = 0; r < R; ++r) {
+          total = add(total, entries[r], constants[k * R + r], k, at);
+        }
+        store(sums[k] + at, total);
+      }
+    });
   }
 };
 

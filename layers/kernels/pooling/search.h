@@ -68,32 +68,36 @@ class Search {
     const T* x = set_.points.data;
     std::fill(std::copy_n(x, set_.n(), at.q.begin()), at.q.end(), x[0]);
     at.y[0] = quantile(at.q.data(), set_.weights.data(), set_.n(), set_.mass / 2);
-    measure(1);
+    set_.for_blocks(
+        [&](Span span) { set_.points.template measure<1>(span, {at.y.data()}, {at.q.data()}); });
     return at;
   }
 
   Place<T>& best_candidate(const Place<T>& first) {
+    std::array<T*, CANDIDATES> points, means, q;
     for (int k = 0; k < CANDIDATES; ++k) {
+      Place<T>& at = candidates_[k];
+      at.fit(set_);
+      points[k] = at.step.data(), means[k] = at.y.data(), q[k] = at.q.data();
       const double level = (k + 0.5) / CANDIDATES;
-      const T q = quantile(first.q.data(), set_.weights.data(), set_.n(), level * set_.mass);
-      const T* found = std::find(first.q.data(), first.q.data() + set_.n() - 1, q);
-      candidates_[k].fit(set_);
-      set_.points.copy(found - first.q.data(), candidates_[k].y.data());
+      const T key = quantile(first.q.data(), set_.weights.data(), set_.n(), level * set_.mass);
+      const T* found = std::find(first.q.data(), first.q.data() + set_.n() - 1, key);
+      set_.points.copy(found - first.q.data(), points[k]);
     }
-    survey(set_, candidates_, CANDIDATES);
-    for (Place<T>& at : candidates_) blend(at.y, 1, at.y, 1, at.step);
-    measure(CANDIDATES);
+    const auto tallies = set_.template sweep<CANDIDATES>(means, [&](Span span, auto parts) {
+      std::array<Tally<T>, CANDIDATES> found;
+      set_.points.template measure<CANDIDATES>(span, points, q);
+      for (int k = 0; k < CANDIDATES; ++k) found[k] = set_.weigh(span, q[k], q[k]);
+      set_.points.template mix<CANDIDATES>(span, q, parts);
+      return found;
+    });
+    for (int k = 0; k < CANDIDATES; ++k) {
+      rescale(candidates_[k].y, 1 / tallies[k].total, candidates_[k].y);
+    }
+    set_.for_blocks([&](Span span) { set_.points.template measure<CANDIDATES>(span, means, q); });
     double objectives[CANDIDATES];
     for (int k = 0; k < CANDIDATES; ++k) objectives[k] = objective(candidates_[k]);
     return candidates_[std::min_element(objectives, objectives + CANDIDATES) - objectives];
-  }
-
-  void measure(int count) {
-    set_.for_blocks([&](Span span) {
-      for (int k = 0; k < count; ++k) {
-        set_.points.measure(span, candidates_[k].y.data(), candidates_[k].q.data());
-      }
-    });
   }
 
   Set<T>& set_;

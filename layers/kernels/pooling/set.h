@@ -21,13 +21,18 @@ class Set {
  public:
   static constexpr int MOST_SUMS = 4;
 
+  template <int K>
+  using Arrays = std::array<T*, K>;
+  template <int K>
+  using Tallies = std::array<Tally<T>, K>;
+
   explicit Set(const Team& team) : team_(team) {}
 
   // Takes a sample's weights and α. It has at least one member.
   template <class In>
   void admit(const Batch<In>& batch, Index sample, const Members& members) {
     // Squares of lengths near a tiny α would underflow. A power of two changes no digit.
-    const double alpha = batch.alpha(sample);
+    const double alpha = batch.alpha_of(sample);
     unit = alpha < 1e-50 ? std::ldexp(1.0, std::ilogb(alpha)) : 1;
     penalty = Penalty<T>(batch.kind, alpha / unit);
     points = {nullptr, batch.m(), members.count, 0, batch.by_point()};
@@ -43,9 +48,8 @@ class Set {
       mass = double(n());
     }
     chunks_ = point_chunks(m(), n(), points.by_point);
-    block_ = std::max<Index>(BLOCK_ENTRIES / std::max<Index>(m(), 8), points.by_point ? 32 : 256);
+    block_ = std::max<Index>(BLOCK_ENTRIES / std::max<Index>(m(), 8), points.by_point ? 32 : 2048);
     block_ = block_ / 16 * 16;
-    partial_.resize(std::size_t(chunks_.count() * (MOST_SUMS + 1) * padded<T>(m())));
     tallies_.resize(std::size_t(chunks_.count() * MOST_SUMS));
   }
 
@@ -89,37 +93,44 @@ class Set {
     for_chunk_blocks([&](int, Span span, bool) { visit(span); });
   }
 
-  // Forms `count` sums over the points in one read of memory. `add(k, span, sum)` writes a
-  // block's part of the kth to `sum`, an array over channels, and returns its tally.
-  template <class Add>
-  void sweep(int count, T* const* sums, Tally<T>* tallies, Add add) {
+  // Forms K sums over the points in one read of memory. `add(span, parts)` writes a block's part
+  // of each to an array over channels, and returns their tallies.
+  template <int K, class Add>
+  Tallies<K> sweep(Arrays<K> sums, Add add) {
+    static_assert(K <= MOST_SUMS);
     const Index width = padded<T>(m());
-    const auto slot = [&](Index chunk, int k) {
-      return chunk == 0 && k < count ? sums[k] : &partial_[(chunk * (MOST_SUMS + 1) + k) * width];
+    // Each chunk has its running sums, and then room for a block's.
+    partial_.resize(std::size_t(chunks_.count() * 2 * K * width));
+    const auto slots = [&](Index chunk, bool running) {
+      Arrays<K> found;
+      for (int k = 0; k < K; ++k) found[k] = &partial_[((2 * chunk + !running) * K + k) * width];
+      return chunk == 0 && running ? sums : found;
     };
     for_chunk_blocks([&](int chunk, Span span, bool first) {
-      for (int k = 0; k < count; ++k) {
-        T* part = slot(chunk, first ? k : MOST_SUMS);
-        const Tally<T> tally = add(k, span, part);
+      const Arrays<K> parts = slots(chunk, first);
+      const Tallies<K> tallies = add(span, parts);
+      for (int k = 0; k < K; ++k) {
+        Tally<T>& running = tallies_[chunk * K + k];
         if (first) {
-          tallies_[chunk * MOST_SUMS + k] = tally;
+          running = tallies[k];
         } else {
-          merge(tallies_[chunk * MOST_SUMS + k], slot(chunk, k), tally, part);
+          merge(running, slots(chunk, true)[k], tallies[k], parts[k]);
         }
       }
     });
-    for (int k = 0; k < count; ++k) {
-      tallies[k] = tallies_[k];
+    Tallies<K> totals;
+    for (int k = 0; k < K; ++k) {
+      totals[k] = tallies_[k];
       for (Index chunk = 1; chunk < chunks_.count(); ++chunk) {
-        merge(tallies[k], sums[k], tallies_[chunk * MOST_SUMS + k], slot(chunk, k));
+        merge(totals[k], sums[k], tallies_[chunk * K + k], slots(chunk, true)[k]);
       }
     }
+    return totals;
   }
 
-  // Tallies a block at the squared distances q, and sets its `factors` to
-  // `factor(i, pᵢκ₁ᵢ, κ₂ᵢ / κ₁ᵢ)`.
+  // Tallies a block at the squared distances q, and sets `out` to `factor(i, pᵢκ₁ᵢ, κ₂ᵢ / κ₁ᵢ)`.
   template <class Factor>
-  Tally<T> weigh(Span span, const T* q, Factor factor) {
+  Tally<T> weigh(Span span, const T* q, T* out, Factor factor) const {
     Vec<T> least = load(q + span.begin), total{}, extent{}, bending{};
     for (Index i = span.begin; i < span.end; i += lanes<T>) least = min(least, load(q + i));
     const T nearest = smallest(least);
@@ -131,9 +142,13 @@ class Set {
       total += pull;
       extent += pull * sqrt(square);
       bending += pull * (kappas.ratio * square);
-      store(&factors[i], factor(i, pull, kappas.ratio));
+      store(out + i, factor(i, pull, kappas.ratio));
     }
     return {nearest, sum(total), sum(extent), sum(bending)};
+  }
+
+  Tally<T> weigh(Span span, const T* q, T* pulls) const {
+    return weigh(span, q, pulls, [](Index, Vec<T> pull, Vec<T>) { return pull; });
   }
 
   // Σ pᵢ term(i), for a function of a vector of points.

@@ -2,6 +2,8 @@
 
 import torch
 
+from ddn_apps.layers import Penalty, robust_pool
+
 PENALTIES = ["quadratic", "pseudo_huber", "huber", "welsch", "truncated_quadratic"]
 ROBUST = PENALTIES[1:]
 
@@ -77,3 +79,23 @@ def with_outliers(b, m, n, size=10.0, dtype=torch.float32):
     x = noise(b, m, n, dtype=dtype)
     x[..., : n // 5] *= size
     return x
+
+
+def small_problem(shape=(2, 3, 7)):
+    b, m, n = shape
+    x = with_outliers(b, m, n, 4.0, torch.float64)
+    weights = noise(b, n, seed=1, dtype=torch.float64).sigmoid()
+    alpha = torch.tensor([1.7, 2.2], dtype=torch.float64) * max(m / 3, 1) ** 0.5
+    return tuple(each.requires_grad_() for each in (x, weights, alpha))
+
+
+def pooled(x, weights, alpha, *, penalty, **options):
+    return robust_pool(x, penalty, alpha, weights=weights, **options).value
+
+
+class Cauchy(Penalty):
+    def phi(self, s):
+        return s.log1p()
+
+    def __str__(self):
+        return "cauchy"

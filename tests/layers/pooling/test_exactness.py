@@ -12,8 +12,11 @@ from tests.layers.pooling import reference
 from tests.layers.pooling.reference import (
     PENALTIES,
     ROBUST,
+    Cauchy,
     noise,
+    pooled,
     relative_error,
+    small_problem,
     value_and_gradient,
     with_outliers,
 )
@@ -64,6 +67,12 @@ def test_every_backward_method(shape, backward, penalty):
 def test_far_from_the_origin(offset, channelwise, penalty):
     alpha = 1.5 if channelwise else 5.0
     assert_exact(with_outliers(2, 12, 41) + offset, penalty, alpha, channelwise=channelwise)
+
+
+@pytest.mark.parametrize("backward", ["cholesky", "cg", "unrolled"])
+@pytest.mark.parametrize(("dtype", "offset"), [(torch.float32, 25), (torch.float64, 1e8)])
+def test_every_backward_method_far_from_the_origin(dtype, offset, backward):
+    assert_exact(with_outliers(2, 12, 41).to(dtype) + offset, "huber", 3.0, backward=backward)
 
 
 @pytest.mark.parametrize("penalty", ROBUST)
@@ -150,17 +159,6 @@ def test_a_batch_in_which_one_set_needs_float64(channelwise, penalty):
     assert_exact(x, penalty, 1.0 if channelwise else 3.0, channelwise=channelwise)
 
 
-def small_problem():
-    x = with_outliers(2, 3, 7, 4.0, torch.float64)
-    weights = noise(2, 7, seed=1, dtype=torch.float64).sigmoid()
-    alpha = torch.tensor([1.7, 2.2], dtype=torch.float64)
-    return tuple(each.requires_grad_() for each in (x, weights, alpha))
-
-
-def pooled(x, weights, alpha, *, penalty, **options):
-    return robust_pool(x, penalty, alpha, weights=weights, **options).value
-
-
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize(
     "options", [{}, {"backward": "cg"}, {"backward": "unrolled"}, {"channelwise": True}], ids=str
@@ -228,11 +226,6 @@ class OwnHuber(Penalty):
 class OwnWelsch(Penalty):
     def phi(self, s):
         return -3 * (-s / 2).exp()
-
-
-class Cauchy(Penalty):
-    def phi(self, s):
-        return s.log1p()
 
 
 @pytest.mark.parametrize(("own", "name"), [(OwnHuber(), "huber"), (OwnWelsch(), "welsch")])

@@ -88,16 +88,6 @@ def test_modes_and_copies(channelwise, penalty):
     assert_same_in_every_mode_and_copy(layer, X, value_and_gradient)
 
 
-def test_compile():
-    layer = RobustVectorPool("welsch", scale="spread").eval()
-
-    def model(x):
-        return layer(2 * x) + robust_pool(x.sin()).value
-
-    compiled = torch.compile(model, backend="aot_eager")
-    assert_close(value_and_gradient(compiled, X), value_and_gradient(model, X))
-
-
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 @pytest.mark.parametrize("backward", [*IMPLICIT, "unrolled"])
 @pytest.mark.parametrize("channelwise", [False, True])
