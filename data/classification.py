@@ -1,5 +1,6 @@
 """What the data modules for clouds and for images share: classes, and folders of them."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ddn_apps.data.files.layout import find_classes, stratified_split
+from ddn_apps.data.files.layout import ClassFolder, find_classes, stratified_split
 from ddn_apps.data.module import DataModule, Splits
 from ddn_apps.errors import UserError
 
@@ -18,9 +19,20 @@ Labelled = Sequence[tuple[Any, int]]
 class ClassificationData(DataModule):
     """Items are `(source, label)`, and samples are `(input, label)`."""
 
-    def from_file(self, path: Path) -> Tensor:
-        """A user's file as the model's input, prepared as a test sample is."""
+    split_lists: str | None = "auto"
+
+    @property
+    def suffixes(self) -> Collection[str]:
+        """Of the files that can be read."""
         raise NotImplementedError
+
+    def from_file(self, path: Path, index: int | None = None) -> Tensor:
+        """A user's file, or one cloud of a set, prepared as a test sample is."""
+        raise NotImplementedError
+
+    def shown_feature(self, inputs: Tensor) -> tuple[str, Tensor] | None:
+        """The name and values `(b, n, k)` of what a picture of a batch should colour points by."""
+        return None
 
     def labelled(self, classes: Sequence[str], splits: Splits) -> Splits:
         """The trimmed splits, with the labels that the model uses for these class names."""
@@ -31,10 +43,14 @@ class ClassificationData(DataModule):
                 f"The data has classes that the model was not trained on: {', '.join(unknown)}. "
                 f"It knows {', '.join(known)}."
             )
-        return {
+        splits = {
             split: [(source, label_of[classes[label]]) for source, label in items]
             for split, items in self.trimmed(splits).items()
         }
+        self.findings.labels = {
+            split: Counter(label for _, label in items) for split, items in splits.items()
+        }
+        return splits
 
     def with_validation(self, classes: Sequence[str], train: Labelled, test: Labelled) -> Splits:
         """For data sets that have no validation split: carve one from training."""
@@ -50,15 +66,19 @@ class ClassificationData(DataModule):
             classes, {split: [items[i % len(items)] for i in range(size)] for split, size in sizes}
         )
 
-    def class_folders(self, suffixes: Collection[str]) -> Splits:
+    def class_folders(self) -> Splits:
         """The user's files under `root`. An item's source is its path."""
         found = find_classes(
             self.folder,
-            suffixes,
+            self.suffixes,
             val_fraction=self.val_fraction,
             test_fraction=self.test_fraction,
             seed=self.seed,
+            split_lists=self.split_lists,
         )
+        return self.as_found(found)
+
+    def as_found(self, found: ClassFolder) -> Splits:
         self.note_training_files([path for path, _ in found.train])
         splits: Splits = {"train": found.train, "val": found.val, "test": found.test}
         splits = self.labelled(found.classes, splits)

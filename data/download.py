@@ -79,7 +79,7 @@ def _obtain(urls: Sequence[str], supplied: Path, staging: Path, md5: str | None)
             return _unpack(supplied, staging / "supplied", md5)
         except _UnusableError as error:
             raise UserError(
-                f"{supplied}: {error}. Replace it with {urls[0]}, or remove it to download again."
+                f"{supplied}: {error}. Replace it with {urls[0]}, or move it away to download."
             ) from error
     failures = ""
     for mirror, url in enumerate(urls):

@@ -43,3 +43,22 @@ def rotated(points: np.ndarray, max_degrees: float, rng: np.random.Generator) ->
         points @ Rotation.from_rotvec(angle * axis).as_matrix()[:dimensions, :dimensions]
     )
     return turned
+
+
+def rotation(max_degrees: float, up: str, rng: np.random.Generator) -> np.ndarray:
+    """A matrix that turns by up to `max_degrees` about `x`, `y` or `z`, or about `any` axis.
+
+    All the turns that are allowed are equally likely, so 180 about any axis favours no pose.
+    """
+    most = np.radians(max_degrees)
+    if up == "any":
+        # There are more ways to turn far than near: the angle's density goes as sin²(angle / 2).
+        while (
+            np.sin((angle := rng.uniform(0, most)) / 2) ** 2 < rng.random() * np.sin(most / 2) ** 2
+        ):
+            pass
+        vector = angle * on_sphere(1, rng)[0]
+    else:
+        vector = rng.uniform(-most, most) * np.eye(3)["xyz".index(up)]
+    matrix: np.ndarray = Rotation.from_rotvec(vector).as_matrix()
+    return matrix

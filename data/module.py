@@ -14,6 +14,7 @@ from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, default_collate
 
 from ddn_apps.data.cache import cache_folder
+from ddn_apps.data.findings import Findings
 from ddn_apps.data.sampling import Position, SeededSamples, ShuffledShard, exact_shard
 from ddn_apps.data.workers import Loader, outlast_signals
 from ddn_apps.errors import UserError
@@ -46,6 +47,8 @@ class Facts:
     feature_mean: list[float] = field(default_factory=list)
     feature_std: list[float] = field(default_factory=list)
     all_matched: bool = False
+    levels: list[float] = field(default_factory=list)  # black and white, in deep images
+    intensity_scales: dict[str, int] = field(default_factory=dict)  # for each format of scan
     training_files: str = ""  # a digest of their names, for the user's own folders
 
 
@@ -78,6 +81,7 @@ class DataModule(LightningDataModule):
         self.items: Splits = {}
         self.test_files: list[str] = []  # their names under `root`, if the samples are files
         self.position = Position()
+        self.findings = Findings()
 
     def load(self) -> Splits:
         """Download and check the data. Several ranks may call this at once."""
@@ -145,13 +149,13 @@ class DataModule(LightningDataModule):
         shard = exact_shard(len(self.items["test"]), *self._rank())
         return self._loader("test", shard, outliers or Outliers())
 
-    def examples(self, count: int, outliers: Outliers) -> Any:
-        """A batch of test samples from across the split, for pictures."""
-        indices = np.linspace(0, len(self.items["test"]) - 1, count).astype(int)
-        return self.test_batch(np.unique(indices), outliers)
+    def examples(self, count: int, outliers: Outliers, split: Split = "test") -> Any:
+        """A batch of samples from across a split, for pictures."""
+        indices = np.linspace(0, len(self.items[split]) - 1, count).astype(int)
+        return self.batch_of(np.unique(indices), outliers, split)
 
-    def test_batch(self, indices: Iterable[int], outliers: Outliers) -> Any:
-        samples = self._samples("test", outliers)
+    def batch_of(self, indices: Iterable[int], outliers: Outliers, split: Split = "test") -> Any:
+        samples = self._samples(split, outliers)
         return self.collate([samples[0, int(index)] for index in indices])
 
     def mark(self, epoch: int, batches: int) -> None:

@@ -91,8 +91,21 @@ def _predict(options: argparse.Namespace) -> int:
 
     process.prepare()
     return print_predictions(
-        options.run_dir, options.paths, as_json=options.json, figures=options.figures
+        options.run_dir,
+        options.paths,
+        as_json=options.json,
+        figures=options.figures,
+        columns=options.columns,
     )
+
+
+def _inspect(options: argparse.Namespace) -> int:
+    config = load_config(options.settings)
+
+    from ddn_apps.inspection import inspect_data
+
+    process.prepare()
+    return inspect_data(config, options.out)
 
 
 def _sweep(options: argparse.Namespace) -> int:
@@ -163,12 +176,17 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
     predict.add_argument(
         "--figures", type=Path, metavar="DIR", help="save a picture of each answer"
     )
+    predict.add_argument("--columns", metavar="x,y,z,...", help="replaces the run's data.columns")
+
+    inspect = command("inspect", "read a data set as training would, and tell what is in it")
+    inspect.set_defaults(action=_inspect)
+    inspect.add_argument("--out", type=Path, default=Path("inspect"), metavar="DIR")
 
     sweep = command("sweep", "train every combination of some settings, then report")
     sweep.set_defaults(action=_sweep)
     sweep.add_argument("--over", action="append", required=True, metavar="key=a,b")
 
-    for takes_settings in (train, evaluate, sweep):
+    for takes_settings in (train, evaluate, inspect, sweep):
         takes_settings.add_argument(
             "settings", nargs="*", default=[], metavar="key=value", help="after any CONFIG.yaml"
         )

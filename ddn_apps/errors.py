@@ -5,6 +5,22 @@ class UserError(ValueError):
     """A mistake in a config, a file or a folder. The message names it and the way out."""
 
 
+class BadFiles(UserError):
+    """All the `problems` that were found among so many files. The message has the first few."""
+
+    MAX_NAMED = 10
+
+    def __init__(self, problems: list[str], files: int) -> None:
+        super().__init__(problems, files)
+        self.problems, self.files = problems, files
+
+    def __str__(self) -> str:
+        count, lines = len(self.problems), self.problems[: self.MAX_NAMED]
+        rest = " `ddn-apps inspect` names them all." if count > self.MAX_NAMED else ""
+        total = f"{count} of {self.files} files cannot be used: mend or remove them.{rest}"
+        return "\n".join([*lines, total] if count > 1 else lines)
+
+
 class Stopped(Exception):
     """A run ended early for a reason that the message gives, with this exit status."""
 

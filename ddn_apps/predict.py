@@ -1,5 +1,6 @@
 """Predictions from a run folder alone."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,18 +30,29 @@ class Predictor:
 
     `task` is `clouds`, `images` or `matching`. A bad file raises a `ValueError` that names it.
     With `picture`, a method also saves a PNG file of the influence or the matches there.
+    `columns` replaces the run's `data.columns`, for files that do not name their own.
     """
 
-    def __init__(self, run_dir: str | Path) -> None:
-        config, self._data, self._task = open_run(Path(run_dir), {})
+    def __init__(self, run_dir: str | Path, *, columns: Sequence[str] | None = None) -> None:
+        names = columns if isinstance(columns, str) else list(columns or ())
+        overrides = {"data.columns": names} if names else {}
+        config, self._data, self._task = open_run(Path(run_dir), overrides)
         self.task = config.task
 
+    @property
+    def suffixes(self) -> Collection[str]:
+        """The extensions of the files that `classify` reads."""
+        return self._data.suffixes if isinstance(self._data, ClassificationData) else ()
+
     @torch.no_grad()
-    def classify(self, path: str | Path, *, picture: str | Path | None = None) -> Prediction:
+    def classify(
+        self, path: str | Path, *, picture: str | Path | None = None, index: int | None = None
+    ) -> Prediction:
+        """`index` chooses a cloud in an HDF5 set."""
         data, task = self._data, self._task
         if not (isinstance(data, ClassificationData) and isinstance(task, Classification)):
             raise UserError("This run matches sets: call match with two files.")
-        inputs = data.from_file(Path(path))[None]
+        inputs = data.from_file(Path(path), index)[None]
         probability, label = task.model(inputs)[0].softmax(0).max(0)
         name = task.classes[label]
         if picture is not None:
@@ -55,7 +67,8 @@ class Predictor:
         data, task = self._data, self._task
         if not (isinstance(data, PairData) and isinstance(task, Matching)):
             raise UserError(f"This run classifies {self.task}: call classify with one file.")
-        a, b = (data.from_file(Path(path)).as_batch() for path in (first, second))
+        one, other = (data.from_file(Path(path)) for path in (first, second))
+        a, b = one.as_batch(), other.as_batch()
         log_plan: Tensor = task.model(a, b)
         all_matched = data.facts.all_matched and a.mask.shape == b.mask.shape
         found = task.partners(log_plan, a, b, all_matched)
@@ -63,4 +76,4 @@ class Predictor:
             save(matches_picture(a, b, found), Path(picture))
         shares = log_plan[0].softmax(1)
         rows = enumerate(found[0].tolist())
-        return [(i, j, shares[i, j].item()) for i, j in rows if j != NO_PARTNER]
+        return [(one.row(i), other.row(j), shares[i, j].item()) for i, j in rows if j != NO_PARTNER]

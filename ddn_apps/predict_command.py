@@ -3,26 +3,30 @@
 import json
 import sys
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
-from ddn_apps.data.files.clouds import CLOUD_SUFFIXES
-from ddn_apps.data.files.images import IMAGE_SUFFIXES
-from ddn_apps.data.files.layout import list_files
+from ddn_apps.data.files.hdf5 import HDF5_SUFFIXES, count_clouds, member
+from ddn_apps.data.files.layout import known_files, list_files
 from ddn_apps.errors import UserError
 from ddn_apps.predict import Predictor
 
 
 def print_predictions(
-    run_dir: Path, paths: Sequence[Path], *, as_json: bool, figures: Path | None
+    run_dir: Path,
+    paths: Sequence[Path],
+    *,
+    as_json: bool,
+    figures: Path | None,
+    columns: str | None,
 ) -> int:
     """Returns the exit status."""
-    predictor = Predictor(run_dir)
+    predictor = Predictor(run_dir, columns=columns)
     if predictor.task == "matching":
         _print_matches(predictor, paths, as_json, figures)
         return 0
-    suffixes = CLOUD_SUFFIXES if predictor.task == "clouds" else IMAGE_SUFFIXES
     pictured: Counter[str] = Counter()
     status = 0
 
@@ -34,16 +38,20 @@ def print_predictions(
     files = []
     for path in paths:
         try:
-            files += _files(path, suffixes)
+            found = (
+                known_files(path, list_files(path), predictor.suffixes) if path.is_dir() else [path]
+            )
+            files += [(file, index) for file in found for index in _indices(file)]
         except UserError as error:
             report(error)
-    for file in files:
+    for path, index in files:
+        file = path if index is None else member(path, index)
         # Files in different folders often share a name.
         pictured[file.name.lower()] += 1
         repeat = pictured[file.name.lower()]
         name = f"{file.name}.png" if repeat == 1 else f"{file.name}.{repeat}.png"
         try:
-            answer = predictor.classify(file, picture=figures and figures / name)
+            answer = predictor.classify(path, picture=figures and figures / name, index=index)
         except UserError as error:
             report(error)
             continue
@@ -54,11 +62,12 @@ def print_predictions(
     return status
 
 
-def _files(path: Path, suffixes: Collection[str]) -> list[Path]:
-    files = list_files(path, suffixes) if path.is_dir() else [path]
-    if not files:
-        raise UserError(f"{path}: holds no file ending in {', '.join(sorted(suffixes))}")
-    return files
+def _indices(path: Path) -> Sequence[int | None]:
+    """Of the clouds in a set. Any other file is answered whole, and a bad one is named then."""
+    with suppress(UserError):
+        if path.suffix.lower() in HDF5_SUFFIXES and (count := count_clouds(path) or 0) > 1:
+            return range(count)
+    return [None]
 
 
 def _print_matches(

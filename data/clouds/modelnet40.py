@@ -1,13 +1,16 @@
 """ModelNet40 (Wu et al., 2015), as clouds in PointNet's HDF5 layout."""
 
+from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from ddn_apps.data.clouds.module import CloudData
 from ddn_apps.data.download import fetch_archive
-from ddn_apps.data.files.text import read_text
+from ddn_apps.data.files.clouds import scan_of
+from ddn_apps.data.files.columns import Columns
+from ddn_apps.data.files.scan import Scan
+from ddn_apps.data.files.sets import read_sets
 from ddn_apps.data.geometry import normalised
 from ddn_apps.data.module import Splits
 from ddn_apps.errors import UserError
@@ -23,29 +26,18 @@ class ModelNet40(CloudData):
         folder = self._find()
         if not folder:
             raise UserError(f"{self.folder}: holds no modelnet40_ply_hdf5_*/shape_names.txt.")
-        classes = read_text(folder / "shape_names.txt").split()
-        splits = self.with_validation(classes, _read(folder, "train"), _read(folder, "test"))
-        return {
-            split: [(normalised(cloud).astype(np.float32), label) for cloud, label in items]
-            for split, items in splits.items()
-        }
+        found = read_sets(folder, self._scan)
+        if not {"train", "test"} <= found.splits.keys():
+            raise UserError(f"{folder}: needs both a training and a test set.")
+        splits = self.with_validation(found.classes, found.splits["train"], found.splits["test"])
+        return self.with_clouds(splits, found.scans)
+
+    def _scan(self, columns: Columns) -> Scan:
+        # These are samples of meshes, and have no filler.
+        scan = scan_of(columns, replace(self.reading, drop_filler=False, most=None))
+        scan.values[:, :3] = normalised(scan.values[:, :3])
+        return self.noted(scan._replace(values=scan.values.astype(np.float32), filler=0))
 
     def _find(self) -> Path | None:
         folders = [self.folder, *sorted(self.folder.glob("modelnet40_ply_hdf5_*"), reverse=True)]
         return next((path for path in folders if (path / "shape_names.txt").is_file()), None)
-
-
-def _read(folder: Path, split: str) -> list[tuple[np.ndarray, int]]:
-    items: list[tuple[np.ndarray, int]] = []
-    # The listed paths start in the folder that PointNet's own code ran from.
-    for listed in read_text(folder / f"{split}_files.txt").split():
-        path = folder / Path(listed).name
-        try:
-            with h5py.File(path) as file:
-                clouds, labels = file["data"][:], file["label"][:].ravel().tolist()
-        except (OSError, KeyError) as error:
-            raise UserError(
-                f"{path}: missing or damaged ({error}). Remove {folder} to download it again."
-            ) from None
-        items += zip(clouds, labels, strict=True)
-    return items

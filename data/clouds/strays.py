@@ -13,7 +13,7 @@ FILTER_DEVIATIONS = 1.0
 
 
 def with_strays(cloud: np.ndarray, outliers: Outliers, rng: np.random.Generator) -> np.ndarray:
-    """A copy of a cloud `(n, 3)` of radius 1, with that share of its points replaced."""
+    """A copy of a cloud `(n, 3+)` of radius 1, with that share of its positions replaced."""
     count = round(outliers.fraction * len(cloud))
     strays = in_ball(count, rng)
     if outliers.kind == "cluster":
@@ -21,13 +21,16 @@ def with_strays(cloud: np.ndarray, outliers: Outliers, rng: np.random.Generator)
     elif outliers.kind == "distant":
         strays *= DISTANT_RADIUS
     corrupted = cloud.copy()
-    corrupted[rng.permutation(len(cloud))[:count]] = strays
+    corrupted[rng.permutation(len(cloud))[:count], :3] = strays
     return corrupted
 
 
 def without_outliers(cloud: np.ndarray) -> np.ndarray:
     """Statistical outlier removal: drop the points that are unusually far from their neighbours."""
-    distances, _ = KDTree(cloud).query(cloud, range(1, min(FILTER_NEIGHBOURS + 1, len(cloud)) + 1))
+    points = cloud[:, :3]
+    distances, _ = KDTree(points).query(
+        points, range(1, min(FILTER_NEIGHBOURS + 1, len(cloud)) + 1)
+    )
     spacing = distances.mean(axis=1)
     limit = max(spacing.mean() + FILTER_DEVIATIONS * spacing.std(), spacing.min())
     kept: np.ndarray = cloud[spacing <= limit]

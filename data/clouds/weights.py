@@ -34,13 +34,13 @@ def surface_weights(points: np.ndarray) -> np.ndarray:
     return np.where(distance <= reach, weights, 0).astype(np.float32)
 
 
-def framed(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Centred on the weighted mean, and scaled by the weighted root-mean-square radius."""
+def framed(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Centred on the weighted mean and scaled by the weighted RMS radius, and that radius."""
     shares = weights / weights.sum()
     centred = points - shares @ points
     size = math.sqrt((shares @ np.square(centred)).sum())
     scaled: np.ndarray = centred * (RMS_RADIUS / (size or 1))
-    return scaled
+    return scaled, size
 
 
 def reference_rows(count: int) -> np.ndarray | slice:

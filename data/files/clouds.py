@@ -1,78 +1,112 @@
-"""A point cloud from any file that holds one: a mesh, an array or a text table."""
+"""A point cloud from any file that holds one: a scan, a mesh, an array or a text table."""
 
-import hashlib
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ddn_apps.atomic import atomic_write
-from ddn_apps.data.cache import cache_folder
-from ddn_apps.data.files.arrays import ARRAY_SUFFIXES, read_array
-from ddn_apps.data.files.columns import Columns
+from ddn_apps.data.files.arrays import ARRAY_SUFFIXES, MAX_USUAL_COLUMNS, read_array
+from ddn_apps.data.files.columns import Columns, gather
+from ddn_apps.data.files.e57 import read_e57
+from ddn_apps.data.files.features import found_features, take_features
+from ddn_apps.data.files.hdf5 import HDF5_SUFFIXES, read_hdf5
+from ddn_apps.data.files.las import read_las
 from ddn_apps.data.files.meshes import MESH_SUFFIXES, parse_mesh
+from ddn_apps.data.files.pcd import read_pcd
+from ddn_apps.data.files.ptx import LEICA_COLUMNS, read_ptx
+from ddn_apps.data.files.raw import RAW_SUFFIX, read_raw
+from ddn_apps.data.files.returns import check_some_return, find_returns
+from ddn_apps.data.files.scan import LARGE_BYTES, Reading, Scan, cache_entry, load, store
 from ddn_apps.data.files.surface import sample_surface
 from ddn_apps.data.files.tables import TABLE_SUFFIXES, read_table
 from ddn_apps.data.files.text import read_bytes
 from ddn_apps.errors import UserError
 
-CLOUD_SUFFIXES = MESH_SUFFIXES + ARRAY_SUFFIXES + TABLE_SUFFIXES
+_SCAN_READERS = {".e57": read_e57, ".las": read_las, ".laz": read_las, ".pcd": read_pcd}
+_SCAN_READERS |= {".ptx": read_ptx, **dict.fromkeys(HDF5_SUFFIXES, read_hdf5)}
+
+CLOUD_SUFFIXES = (*_SCAN_READERS, *MESH_SUFFIXES, *ARRAY_SUFFIXES, *TABLE_SUFFIXES)
 MESH_SAMPLES = 4096
 POINT_KEYS = ("points", "xyz", "vertices", "pos")
 
-_SAMPLES_FOLDER = f"mesh-samples-v1-{MESH_SAMPLES}"  # renamed whenever the sampling changes
-_MAX_USUAL_COLUMNS = 16
+
+def cloud_suffixes(columns: Sequence[str]) -> tuple[str, ...]:
+    """The files that can be read, given the names for columns that have none."""
+    return (*CLOUD_SUFFIXES, RAW_SUFFIX) if columns else CLOUD_SUFFIXES
 
 
 def read_cloud(path: Path) -> np.ndarray:
     """`(n, 3)` float64 points in the file's own coordinates. A mesh is sampled by area."""
-    if path.suffix.lower() in MESH_SUFFIXES:
-        return _mesh_points(path)
-    columns = _point_per_row(read_columns(path, POINT_KEYS))
-    return columns.take(columns.position_first(3)[:3])
+    return read_scan(path, Reading()).values
+
+
+def read_scan(path: Path, reading: Reading) -> Scan:
+    """The slow ones, which are meshes and large files that are thinned, come from the cache."""
+    is_mesh = path.suffix.lower() in MESH_SUFFIXES
+    is_large = bool(reading.most) and path.is_file() and path.stat().st_size >= LARGE_BYTES
+    entry = cache_entry(path, reading) if is_mesh or is_large else None
+    if entry and (scan := load(entry)):
+        return scan
+    mesh = parse_mesh(path, read_bytes(path)) if is_mesh else None
+    if mesh and mesh.has_surface:
+        scan = scan_of(sample_surface(mesh, MESH_SAMPLES), reading)
+    else:
+        scan = scan_of(mesh.columns if mesh else read_points(path, reading.columns), reading)
+    if entry and (is_large or (mesh and mesh.has_surface)):
+        store(entry, scan)
+    return scan
+
+
+def scan_of(columns: Columns, reading: Reading) -> Scan:
+    """The real points, or a fixed draw of them, with the features that are asked for."""
+    columns = _point_per_row(columns).named(reading.columns)
+    if columns.path.suffix.lower() == ".pts" and columns.shape[1] != 6:  # six may end in normals
+        columns = columns.named(LEICA_COLUMNS.get(columns.shape[1], ()))
+    axes = columns.position_first(3)[:3]
+    blank, filler = find_returns(columns, axes)
+    check_some_return(columns, absent := blank | filler if reading.drop_filler else blank)
+    rows = np.arange(len(absent), dtype=np.int32)
+    rows = rows[~absent] if absent.any() else rows
+    count = len(rows)
+    if reading.most and count > reading.most:
+        np.random.default_rng(0).shuffle(rows)
+        rows = rows[: reading.most]
+    values = gather([columns.values[axis] for axis in axes], rows)
+    if reading.features:
+        values = np.hstack([values, take_features(columns, reading.features, rows)])
+    return Scan(values, count, int(blank.sum()), int(filler.sum()), list(found_features(columns)))
+
+
+def read_points(path: Path, names: Sequence[str] = ()) -> Columns:
+    """A row for each point as it is stored, or for each vertex. `names` are for a raw file."""
+    suffix = path.suffix.lower()
+    if suffix in MESH_SUFFIXES:
+        return parse_mesh(path, read_bytes(path)).columns
+    if suffix in _SCAN_READERS:
+        return _SCAN_READERS[suffix](path)
+    if suffix == RAW_SUFFIX:
+        return read_raw(path, names)
+    if suffix in ARRAY_SUFFIXES + TABLE_SUFFIXES:
+        return read_columns(path, POINT_KEYS)
+    raise UserError(f"{path}: has none of the extensions {', '.join(sorted(CLOUD_SUFFIXES))}")
 
 
 def read_columns(path: Path, keys: tuple[str, ...]) -> Columns:
     """The numbers in an array or a text table. `keys` choose among an NPZ file's arrays."""
-    if path.suffix.lower() in ARRAY_SUFFIXES:
-        return read_array(path, keys)
-    if path.suffix.lower() in TABLE_SUFFIXES:
-        return read_table(path)
-    raise UserError(f"{path}: has none of the extensions {', '.join(CLOUD_SUFFIXES)}")
+    return read_array(path, keys) if path.suffix.lower() in ARRAY_SUFFIXES else read_table(path)
 
 
 def _point_per_row(columns: Columns) -> Columns:
-    rows, width = columns.values.shape
-    if columns.axes() or width <= max(rows, 3):
+    rows, width = columns.shape
+    if width <= max(rows, 3) or (any(columns.names) and columns.axes()):
         return columns
-    if rows == 3 and width > _MAX_USUAL_COLUMNS:
-        return replace(columns, values=columns.values.T, names=list("xyz"), lines=(), texts=())
-    if width > _MAX_USUAL_COLUMNS or (rows == 3 and not columns.lines):
+    if rows == 3 and width > MAX_USUAL_COLUMNS:
+        turned = np.asarray(columns.values).T
+        return replace(columns, values=turned, names=list("xyz"), lines=(), texts=(), extras={})
+    if width > MAX_USUAL_COLUMNS or (rows == 3 and not columns.lines):
         raise UserError(
             f"{columns.path}: has {rows} rows of {width} values, so a point may be a row or a "
             "column; save it with one row of x, y, z for each point"
         )
     return columns
-
-
-def _mesh_points(path: Path) -> np.ndarray:
-    content = read_bytes(path)
-    name = f"{hashlib.sha256(content).hexdigest()}{path.suffix.lower()}.samples"
-    entry = cache_folder() / _SAMPLES_FOLDER / name
-    with suppress(OSError):
-        stored = entry.read_bytes()
-        if stored == _sealed(samples := stored[: MESH_SAMPLES * 3 * 8]):
-            return np.frombuffer(samples, "<f8").reshape(-1, 3).astype(np.float64)
-    mesh = parse_mesh(path, content)
-    if not (mesh.sizes >= 3).any():
-        return mesh.vertices
-    points = sample_surface(path, mesh, MESH_SAMPLES)
-    with suppress(OSError), atomic_write(entry) as file:
-        file.write(_sealed(points.astype("<f8").tobytes()))
-    return points
-
-
-def _sealed(samples: bytes) -> bytes:
-    """With a checksum, so that a damaged entry is made again and never trusted."""
-    return samples + hashlib.sha256(samples).digest()

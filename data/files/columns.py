@@ -1,9 +1,10 @@
 """Columns of numbers from a table or an array, and which of them are the position."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
@@ -18,35 +19,59 @@ _AXIS_WORDS |= {"points0": "x", "points1": "y", "points2": "z"}  # ParaView
 _ID = re.compile(r"(?:point|row|vertex|node)?(?:id|index|idx|no|nr|number)|point|row|unnamed0")
 
 
+Column = np.ndarray  # `(n,)` in the file's own type, and often a view: a large scan is not copied
+
+
 @dataclass(frozen=True)
 class Columns:
-    """`values (n, k)`, NaN where a cell is no number, and `k` names, empty where there are none.
+    """A table's columns, NaN where a cell is no number, and names, empty where there are none.
 
-    A text file also gives the number and the text of each row's line, for messages.
+    A text file also gives the number and the text of each row's line, for messages. `extras` are
+    values that a file keeps for each point beside its table, and are used only if asked for.
     """
 
     path: Path
-    values: np.ndarray
+    values: Sequence[Column] | np.ndarray
     names: list[str]
     lines: Sequence[int] = ()
     texts: Sequence[str] = ()
+    extras: Mapping[str, Column] = field(default_factory=dict)
+
+    @classmethod
+    def of_fields(cls, path: Path, fields: Mapping[str, Column]) -> "Columns":
+        """The position among a scan's named fields, with the others as extras."""
+        names, extras = list(fields), dict(fields)
+        if len(axes := find_axes(names)) < 3:
+            raise UserError(f"{path}: has the fields {', '.join(names)}, and needs x, y and z")
+        return cls(path, [extras.pop(names[axis]) for axis in axes], list("xyz"), extras=extras)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.values[0]) if self.names else 0, len(self.values)
 
     def place(self, row: int) -> str:
         """The start of a message about a row."""
         return f"{self.path}, line {self.lines[row]}" if self.lines else f"{self.path}, row {row}"
 
-    def take(self, columns: Sequence[int]) -> np.ndarray:
-        """Those columns, which must hold a usable number in every row."""
-        values = np.ascontiguousarray(self.values[:, columns])
-        usable = (np.abs(values) <= MAX_MAGNITUDE).all(axis=1)
-        if not usable.all():
-            row = int(usable.argmin())
-            shown = self.texts[row].strip() if self.texts else " ".join(map(str, values[row]))
-            raise UserError(
-                f"{self.place(row)}: {shown[:80]!r} has a value that is missing, not a plain "
-                f"number, or beyond ±{MAX_MAGNITUDE:g}; mend or remove it"
-            )
+    def take(self, columns: Sequence[int], rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Those columns in float64. They must hold a usable number in each of the rows."""
+        values = gather([self.values[column] for column in columns], rows)
+        if not (usable := (np.abs(values) <= MAX_MAGNITUDE).all(axis=1)).all():
+            self.refuse(int(np.arange(self.shape[0])[rows][usable.argmin()]), columns)
         return values
+
+    def refuse(self, row: int, columns: Sequence[int]) -> NoReturn:
+        values = gather([self.values[column] for column in columns], slice(row, row + 1))[0]
+        shown = self.texts[row].strip() if self.texts else " ".join(map(str, values))
+        raise UserError(
+            f"{self.place(row)}: {shown[:80]!r} has a value that is missing, not a plain "
+            f"number, or beyond ±{MAX_MAGNITUDE:g}; mend or remove it"
+        )
+
+    def named(self, names: Sequence[str]) -> "Columns":
+        """With the user's names, if the file has as many columns and does not name its own."""
+        fits = len(names) == len(self.names) and not self.axes()
+        return replace(self, names=list(names)) if fits else self
 
     def axes(self) -> list[int]:
         """The columns named x, y and, if there is one, z. Empty without both x and y."""
@@ -54,7 +79,7 @@ class Columns:
 
     def without_ids(self) -> list[int]:
         """Every column that is not named as an identifier."""
-        return [i for i, name in enumerate(self.names) if not _ID.fullmatch(_plain(name))]
+        return [i for i, name in enumerate(self.names) if not _ID.fullmatch(plain_name(name))]
 
     def position_first(self, dimensions: int) -> list[int]:
         """`without_ids`, led by the position, which has at least `dimensions` columns."""
@@ -75,13 +100,26 @@ class Columns:
         return axes + [column for column in columns if column not in axes]
 
     def _counts_rows(self, column: int) -> bool:
-        values = self.values[:, column]
+        values = self.values[column]
         return len(values) > 3 and bool((np.diff(values) == 1).all()) and values[0].is_integer()
+
+
+def gather(columns: Sequence[Column], rows: np.ndarray | slice) -> np.ndarray:
+    """Some rows of the columns, side by side in float64."""
+    with np.errstate(all="ignore"):  # values that do not survive the cast are named later
+        return np.stack([np.asarray(column[rows], np.float64) for column in columns], axis=1)
+
+
+def spread(name: str, values: np.ndarray) -> dict[str, Column]:
+    """`(n,)` or `(n, k)` values as named columns: `normal_0`, `normal_1` and so on."""
+    if values.ndim == 1 or values.shape[1] == 1:
+        return {name: values.reshape(-1)}
+    return {f"{name}_{index}": column for index, column in enumerate(values.T)}
 
 
 def find_axes(names: Sequence[str]) -> list[int]:
     """Where x, y and z are among `names`, under spellings such as `X (m)` and `pos_x`."""
-    plain = [_plain(name) for name in names]
+    plain = [plain_name(name) for name in names]
     spelt = [match[1] if (match := _AXIS.fullmatch(name)) else "" for name in plain]
     worded = [_AXIS_WORDS.get(name, "") for name in plain]
     found = {
@@ -93,7 +131,8 @@ def find_axes(names: Sequence[str]) -> list[int]:
     return [found[axis] for axis in "xyz" if axis in found] if {"x", "y"} <= found.keys() else []
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """Without case, units and punctuation, so that spellings can be compared."""
     return re.sub(r"\(.*?\)|\[.*?\]| in \w+$|[\W_]", "", name.lower())
 
 

@@ -1,10 +1,13 @@
 """An 8-bit RGB picture from any common image file."""
 
 import io
+import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
@@ -13,23 +16,67 @@ from ddn_apps.data.files.text import read_bytes
 from ddn_apps.errors import UserError
 
 IMAGE_SUFFIXES = (
-    *(".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pbm"),
+    *(".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pbm"),
     *(".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
 )
 MAX_PIXELS = 250_000_000  # phone cameras reach 200 million
 
 # Content decides among these. Pillow knows more, and runs another program for some of them.
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "AVIF")
+_DEEP_COLOUR = re.compile(r"\bRGB[AX]?;16[BLN]")
+_STRAY_PIXELS = 0.001  # dead and hot ones, at each end of the range
+
+Levels = tuple[float, float]
 
 
-def read_image(path: Path) -> Image.Image:
-    """The picture, fully decoded, upright, and on white where it is transparent."""
+class Survey(NamedTuple):
+    """A picture's size, and the `levels` that nearly all of it lies between if it is deep."""
+
+    size: tuple[int, int]
+    levels: Levels | None
+
+
+def read_image(path: Path, levels: Levels | None = None) -> Image.Image:
+    """The picture, fully decoded, upright, and on white where it is transparent.
+
+    `levels` are black and white in a picture of over 8 bits. By default they are its type's.
+    """
+    image, deep = _read(path, deep_colour=levels is not None)
+    if deep is not None:
+        image = _eight_bit(path, image, deep, levels)
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    image = image.convert("RGB")
+    image.info.clear()  # the orientation and transparency are applied, and must not be again
+    return image
+
+
+def survey_image(path: Path) -> Survey:
+    """Decodes the whole file, and so also checks it."""
+    image, deep = _read(path, deep_colour=True)
+    if deep is None:
+        return Survey(image.size, None)
+    if not np.isfinite(deep).all():
+        raise UserError(f"{path}: has pixels that are NaN or infinite; fill them in")
+    black, white = np.quantile(deep, [_STRAY_PIXELS, 1 - _STRAY_PIXELS], method="nearest")
+    return Survey(image.size, (float(black), float(white)))
+
+
+def _read(path: Path, deep_colour: bool) -> tuple[Image.Image, np.ndarray | None]:
+    """The picture as Pillow has it, and its true levels if they have over 8 bits."""
     content = read_bytes(path)
     if not content:
         raise UserError(f"{path}: is empty")
     try:
         with _strict_pillow():
-            return _decode(path, content)
+            is_deep_colour = _check(path, content) and deep_colour
+            image = _decode(content)
+            if image.mode.startswith(("I", "F")):
+                return image, np.asarray(image, np.float32)
+            if not is_deep_colour:
+                return image, None
+            high, low = (np.asarray(part)[..., :3] for part in (image, _decode(content, True)))
+            return image, np.float32(256) * high + low
     except UserError:
         raise
     except UnidentifiedImageError as error:
@@ -50,36 +97,52 @@ def _strict_pillow() -> Iterator[None]:
         Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = settings
 
 
-def _decode(path: Path, content: bytes) -> Image.Image:
+def _check(path: Path, content: bytes) -> bool:
+    """Returns whether the file has 16-bit colour, of which Pillow keeps only the high bytes."""
     header = Image.open(io.BytesIO(content), formats=_FORMATS)
     if header.width * header.height > MAX_PIXELS:
         raise UserError(
             f"{path}: has {header.width} × {header.height} pixels; the limit is {MAX_PIXELS:,}. "
             "Scale it down"
         )
+    is_deep_colour = any(_DEEP_COLOUR.search(str(tile.args)) for tile in header.tile)
     header.verify()  # PNG's checksums, which decoding skips. It leaves the image unusable.
-    image: Image.Image = Image.open(io.BytesIO(content), formats=_FORMATS)
+    return is_deep_colour
+
+
+def _decode(content: bytes, low_bytes: bool = False) -> Image.Image:
+    image = Image.open(io.BytesIO(content), formats=_FORMATS)
+    if low_bytes:
+        image.tile = [tile._replace(args=_other_byte_order(tile.args)) for tile in image.tile]
     image.load()
     with suppress(Exception):  # damaged EXIF data does not spoil the pixels
         ImageOps.exif_transpose(image, in_place=True)
-    if image.mode.startswith(("I", "F")):
-        image = _eight_bit_grey(path, image)
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    image = image.convert("RGB")
-    image.info.clear()  # the orientation and transparency are applied, and must not be again
     return image
 
 
-def _eight_bit_grey(path: Path, image: Image.Image) -> Image.Image:
-    """Scale deep grey levels, which Pillow's own conversion would clip at 255."""
-    levels = np.asarray(image, dtype=np.float32)
-    white = 1 if image.mode == "F" else 65535
-    if not 0 <= levels.min() <= levels.max() <= white:
+def _other_byte_order(arguments: Any) -> Any:
+    """A decoder's arguments are a pixel layout such as `RGB;16B`, or start with one."""
+    if not isinstance(arguments, str):
+        return _other_byte_order(arguments[0]), *arguments[1:]
+    is_big = arguments.endswith("B") or (arguments.endswith("N") and sys.byteorder == "big")
+    return arguments[:-1] + ("L" if is_big else "B")
+
+
+def _eight_bit(
+    path: Path, image: Image.Image, deep: np.ndarray, levels: Levels | None
+) -> Image.Image:
+    """Scale deep levels, which Pillow's own conversion would clip at 255."""
+    black, white = levels or (0, 1 if image.mode == "F" else 65535)
+    if np.isnan(deep).any() or not (levels or black <= deep.min() <= deep.max() <= white):
         raise UserError(
-            f"{path}: has levels from {levels.min():g} to {levels.max():g}, outside 0 to {white}, "
-            "so black and white are unknown; save it with 8 or 16 bits"
+            f"{path}: has levels from {deep.min():g} to {deep.max():g}, outside {black:g} to "
+            f"{white:g}, so black and white are unknown; save it with 8 or 16 bits"
         )
     if "transparency" in image.info:
-        levels = np.where(levels == image.info["transparency"], white, levels)
-    return Image.fromarray(np.rint(levels * (255 / white)).astype(np.uint8))
+        clear = deep == image.info["transparency"]
+        deep = np.where(clear.all(axis=2, keepdims=True) if deep.ndim == 3 else clear, white, deep)
+    scaled = np.rint((deep - black) * (255 / (white - black))).clip(0, 255)
+    result = Image.fromarray(scaled.astype(np.uint8))
+    if image.mode == "RGBA":
+        result.putalpha(image.getchannel("A"))
+    return result

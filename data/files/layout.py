@@ -12,21 +12,17 @@ import numpy as np
 from rich.progress import MofNCompleteColumn
 
 from ddn_apps.data.files.progress import progress_bar
-from ddn_apps.errors import UserError
+from ddn_apps.data.files.raw import RAW_ADVICE, RAW_SUFFIX
+from ddn_apps.data.files.split_lists import SPLIT_NAMES, find_lists, listed_splits
+from ddn_apps.errors import BadFiles, UserError
 
 T = TypeVar("T")
 
-SPLIT_NAMES = {
-    **dict.fromkeys(["train", "training"], "train"),
-    **dict.fromkeys(["val", "valid", "validation"], "val"),
-    **dict.fromkeys(["test", "testing"], "test"),
-}
 _SYSTEM_NAMES = {
     *("__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"),
     *("lost+found", "thumbs.db", "desktop.ini", "readme.txt", "license.txt", "licence.txt"),
 }
 _LAYOUTS = "use one of CLASS/file, {train,val,test}/CLASS/file and CLASS/{train,test}/file"
-_MAX_NAMED = 10
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +37,7 @@ class ClassFolder:
     test: list[tuple[Path, int]]
 
 
-def list_files(folder: Path, suffixes: Collection[str]) -> list[Path]:
+def list_files(folder: Path, suffixes: Collection[str] = ("",)) -> list[Path]:
     """The files below `folder` with one of `suffixes`, sorted, without hidden and system files."""
 
     def refuse(error: OSError) -> NoReturn:
@@ -66,15 +62,42 @@ def _links_back(folder: Path) -> bool:
     )
 
 
+def known_files(root: Path, files: Sequence[Path], suffixes: Collection[str]) -> list[Path]:
+    """Those of `files` with one of `suffixes`. A warning counts the others by extension."""
+    known = [file for file in files if file.suffix.lower() in suffixes]
+    others = Counter(file.suffix.lower() for file in files if file.suffix.lower() not in suffixes)
+    counts = ", ".join(f"{n:,} {suffix or 'with none'}" for suffix, n in others.most_common())
+    if RAW_SUFFIX in others and ".pcd" in suffixes:
+        counts += f"; {RAW_ADVICE}"
+    if not known:
+        raise UserError(
+            f"{root}: holds no file ending in {', '.join(sorted(suffixes))}"
+            + (f". It has {counts}" if others else "")
+        )
+    if others:
+        logger.warning("Passed over files in %s that are in no known format: %s", root, counts)
+    return known
+
+
 def find_classes(
-    root: Path, suffixes: Collection[str], *, val_fraction: float, test_fraction: float, seed: int
+    root: Path,
+    suffixes: Collection[str],
+    *,
+    val_fraction: float,
+    test_fraction: float,
+    seed: int,
+    split_lists: str | None = "auto",
 ) -> ClassFolder:
-    """Read classes and splits from the names of the folders, and carve the missing splits."""
-    files = list_files(root, suffixes)
-    if not files:
-        raise UserError(f"{root}: holds no file ending in {', '.join(sorted(suffixes))}")
-    folders = {file: file.parts[len(root.parts) : -1] for file in files}
-    places = _places(root, _without_wrappers(folders))
+    """Read classes and splits from the folders' names and any lists, and carve missing splits."""
+    everything, suffixes = list_files(root), [suffix.lower() for suffix in suffixes]
+    in_classes = _without_wrappers(_folders(root, everything, suffixes))
+    outside = _outside(everything, in_classes)
+    lists = find_lists(outside, split_lists) if split_lists else {}
+    files = known_files(root, [file for file in everything if file not in lists], suffixes)
+    places = _places(root, in_classes)
+    _warn_of_unused(files, places)
+    if lists and all(split == "train" for split, _ in places.values()):
+        places = _as_listed(places, listed_splits(lists, list(places)))
     classes = sorted({name for split, name in places.values() if split == "train"})
     labels = {name: label for label, name in enumerate(classes)}
     found: dict[str, list[tuple[Path, int]]] = {}
@@ -85,10 +108,48 @@ def find_classes(
     if len(classes) < (1 if test_fraction == 1 else 2):  # a test alone may be of one class
         listed = f"only the class {classes[0]!r}" if classes else "no class folders"
         raise UserError(f"{root}: holds {listed}, and two or more are needed; {_LAYOUTS}")
-    _warn_of_unused(files, places)
-    groups = [f"the class {classes[label]!r}" for _, label in found["train"]]
+    return carved(root, classes, found, val_fraction, test_fraction, seed)
+
+
+def carved(
+    root: Path,
+    classes: list[str],
+    found: Mapping[str, list[tuple[Path, int]]],
+    val_fraction: float,
+    test_fraction: float,
+    seed: int,
+) -> ClassFolder:
+    """The splits that were `found`, and the missing ones, in which every class has its share."""
+    groups = [f"the class {classes[label]!r}" for _, label in found.get("train", [])]
+    if not groups and test_fraction < 1:
+        raise UserError(f"{root}: holds nothing to train on, only {' and '.join(found)} data")
     splits = complete_splits(root, found, groups, val_fraction, test_fraction, seed)
     return ClassFolder(classes, *splits)
+
+
+def _folders(
+    root: Path, files: list[Path], suffixes: Collection[str]
+) -> dict[Path, tuple[str, ...]]:
+    known = (file for file in files if file.suffix.lower() in suffixes)
+    return {file: file.parts[len(root.parts) : -1] for file in known}
+
+
+def _outside(files: list[Path], in_classes: dict[Path, tuple[str, ...]]) -> list[Path]:
+    """The files beside or above the class folders."""
+    tops = {file.parents[len(names)] for file, names in in_classes.items()}
+    above = {folder for top in tops for folder in (top, *top.parents)}
+    return [file for file in files if file.parent in above]
+
+
+def _as_listed(
+    places: dict[Path, tuple[str, str]], listed: dict[Path, str]
+) -> dict[Path, tuple[str, str]]:
+    """Without a list for training, that has every file that the other lists leave."""
+    if "train" not in listed.values():
+        listed = dict.fromkeys(places, "train") | listed
+    if left := [file for file in places if file not in listed]:
+        logger.warning("Passed over %d file(s) in no split list, such as %s", len(left), left[0])
+    return {file: (listed[file], name) for file, (_, name) in places.items() if file in listed}
 
 
 def _warn_of_unused(files: list[Path], places: dict[Path, tuple[str, str]]) -> None:
@@ -190,17 +251,16 @@ def stratified_split(
 
 def read_all(paths: Sequence[Path], read: Callable[[Path], T], description: str) -> list[T]:
     """Read every file, and name all the bad ones in one error so that one round mends them."""
-    results, problems = [], []
+    results, problems, count = [], [], len(paths)
     with progress_bar(MofNCompleteColumn()) as bar:
         for path in bar.track(paths, description=description):
             try:
                 results.append(read(path))
+            except BadFiles as error:  # a file of many clouds
+                problems += error.problems
+                count += error.files - 1
             except UserError as error:
                 problems.append(str(error))
-    if len(problems) > 1:
-        unnamed = f" (the first {_MAX_NAMED} are above)" if len(problems) > _MAX_NAMED else ""
-        total = f"{len(problems)} of {len(paths)} files cannot be used{unnamed}"
-        problems[_MAX_NAMED:] = [f"{total}: mend or remove them."]
     if problems:
-        raise UserError("\n".join(problems))
+        raise BadFiles(problems, count)
     return results

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,19 @@ Line = tuple[int, str]  # its number in the file, and its text
 
 @dataclass(frozen=True)
 class Mesh:
-    """`vertices (n, 3)`, each face's number of corners, and their vertex indices end to end."""
+    """A row for each vertex, each face's number of corners, and their vertex indices end to end."""
 
-    vertices: np.ndarray
+    columns: Columns
     sizes: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     corners: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    @property
+    def has_surface(self) -> bool:
+        return bool((self.sizes >= 3).any())
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        return self.columns.take(range(3))
 
 
 def content_lines(text: str) -> list[Line]:
@@ -29,9 +38,12 @@ def content_lines(text: str) -> list[Line]:
 
 
 def parse_vertices(
-    path: Path, lines: Sequence[Line], columns: Sequence[int] = (0, 1, 2), width: int = 0
-) -> np.ndarray:
-    """The three `columns` of each line. The last, where a cut would be, needs `width` values."""
+    path: Path, lines: Sequence[Line], names: Sequence[str] = "xyz", skip: int = 0, width: int = 0
+) -> Columns:
+    """The named values of each line, after `skip` words. Those that it lacks are NaN.
+
+    The last line, where a cut would be, needs `width` values.
+    """
     check_count(path, len(lines))
     numbers, texts = zip(*lines, strict=True)
     if len(texts[-1].split()) < width:
@@ -39,16 +51,18 @@ def parse_vertices(
     # Values are separated by spaces, so a comma is the decimal mark of the exporter's locale.
     rows = [text.replace(",", ".") for text in texts]
     try:
-        values = np.loadtxt(rows, usecols=columns, comments=None, ndmin=2)
+        values = np.loadtxt(rows, usecols=range(skip, skip + len(names)), comments=None, ndmin=2)
     except ValueError:
-        values = np.full((len(rows), 3), np.nan)
-        with suppress(ValueError, IndexError):  # the first row left as NaN is named below
-            for index, cells in enumerate(map(str.split, rows)):
-                values[index] = [float(cells[column]) for column in columns]
-    return Columns(path, values, list("xyz"), numbers, texts).take(range(3))
+        values = np.full((len(rows), len(names)), np.nan)
+        for row, text in zip(values, rows, strict=True):
+            for column, cell in enumerate(text.split()[skip : skip + len(names)]):
+                with suppress(ValueError):  # a coordinate left as NaN is named when it is used
+                    row[column] = float(cell)
+    columns = Columns.of_fields(path, dict(zip(names, values.T, strict=True)))
+    return replace(columns, lines=numbers, texts=texts)
 
 
-def parse_faces(path: Path, vertices: np.ndarray, lines: Sequence[Line], skip: int = 0) -> Mesh:
+def parse_faces(path: Path, vertices: Columns, lines: Sequence[Line], skip: int = 0) -> Mesh:
     """Lines that hold `skip` other values, a count and that many zero-based vertex indices."""
     faces = []
     for number, text in lines:
@@ -63,16 +77,15 @@ def parse_faces(path: Path, vertices: np.ndarray, lines: Sequence[Line], skip: i
     return build_mesh(path, vertices, faces, [number for number, _ in lines])
 
 
-def build_mesh(path: Path, vertices: np.ndarray, faces: list[list[int]], lines: list[int]) -> Mesh:
+def build_mesh(path: Path, vertices: Columns, faces: list[list[int]], lines: list[int]) -> Mesh:
     """A mesh from faces found on those `lines`, once they prove to use only its vertices."""
     corners = [corner for face in faces for corner in face]
-    if corners and not 0 <= min(corners) <= max(corners) < len(vertices):
-        bad = next(
-            i for i, face in enumerate(faces) if any(not 0 <= c < len(vertices) for c in face)
-        )
+    count = vertices.shape[0]
+    if corners and not 0 <= min(corners) <= max(corners) < count:
+        bad = next(i for i, face in enumerate(faces) if any(not 0 <= c < count for c in face))
         raise UserError(
             f"{path}, line {lines[bad]}: the face uses a vertex that is not among the file's "
-            f"{len(vertices):,}"
+            f"{count:,}"
         )
     return Mesh(vertices, np.array(list(map(len, faces)), np.int64), np.array(corners, np.int64))
 

@@ -1,4 +1,4 @@
-"""OFF, OBJ, STL and PLY files. Only geometry is read, so no file can pull in another."""
+"""OFF, OBJ, STL, PLY and GLB files. Materials are not read, so no file can pull in another."""
 
 import re
 from contextlib import suppress
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ddn_apps.data.files.columns import Columns, check_count
+from ddn_apps.data.files.glb import parse_glb
 from ddn_apps.data.files.mesh_text import (
     Mesh,
     build_mesh,
@@ -19,6 +20,7 @@ from ddn_apps.data.files.ply import parse_ply
 from ddn_apps.data.files.text import decode
 from ddn_apps.errors import UserError
 
+_NORMAL, _COLOUR = ["nx", "ny", "nz"], ["red", "green", "blue"]
 _STL_HEADER_BYTES = 84
 _STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
 
@@ -31,6 +33,8 @@ def parse_mesh(path: Path, content: bytes) -> Mesh:
 
 def _parse_off(path: Path, content: bytes) -> Mesh:
     lines = content_lines(decode(content, path))
+    keyword = lines[0][1].upper().partition("OFF")[0] if lines else ""
+    names = [*"xyz", *_NORMAL * ("N" in keyword), *_COLOUR * ("C" in keyword)]
     if lines and re.fullmatch(r"(?i)(ST)?C?N?OFF", lines[0][1]):
         del lines[0]
     check_count(path, len(lines))
@@ -45,7 +49,7 @@ def _parse_off(path: Path, content: bytes) -> Mesh:
     vertex_count, face_count = map(int, counts.groups())
     check_count(path, vertex_count)
     check_length(path, body, vertex_count + face_count)
-    return parse_faces(path, parse_vertices(path, body[:vertex_count]), body[vertex_count:])
+    return parse_faces(path, parse_vertices(path, body[:vertex_count], names), body[vertex_count:])
 
 
 def _parse_obj(path: Path, content: bytes) -> Mesh:
@@ -71,7 +75,9 @@ def _parse_obj(path: Path, content: bytes) -> Mesh:
             raise UserError(f"{path}, line {number}: holds a curved surface; export it as polygons")
     if continued:
         raise UserError(f"{path}, line {number}: is cut off after a backslash")
-    return build_mesh(path, parse_vertices(path, vertices, (1, 2, 3)), faces, face_lines)
+    is_coloured = bool(vertices) and len(vertices[0][1].split()) >= 7
+    columns = parse_vertices(path, vertices, [*"xyz", *_COLOUR * is_coloured], skip=1)
+    return build_mesh(path, columns, faces, face_lines)
 
 
 def _parse_stl(path: Path, content: bytes) -> Mesh:
@@ -81,9 +87,7 @@ def _parse_stl(path: Path, content: bytes) -> Mesh:
     if 0 <= surplus < _STL_FACET.itemsize:
         check_count(path, 3 * count)
         facets = np.frombuffer(content, _STL_FACET, count, _STL_HEADER_BYTES)
-        with np.errstate(invalid="ignore"):
-            values = facets["corners"].reshape(-1, 3).astype(np.float64)
-        vertices = Columns(path, values, list("xyz")).take(range(3))
+        vertices = Columns(path, facets["corners"].reshape(-1, 3).T, list("xyz"))
     else:
         text = ""
         with suppress(UserError):
@@ -94,10 +98,11 @@ def _parse_stl(path: Path, content: bytes) -> Mesh:
                 f"{len(content):,} bytes do not fit the {count:,} triangles of a binary header"
             )
         vertices = _stl_text_vertices(path, text)
-    return Mesh(vertices, np.full(len(vertices) // 3, 3), np.arange(len(vertices)))
+    corners = np.arange(vertices.shape[0])
+    return Mesh(vertices, np.full(len(corners) // 3, 3), corners)
 
 
-def _stl_text_vertices(path: Path, text: str) -> np.ndarray:
+def _stl_text_vertices(path: Path, text: str) -> Columns:
     lines, vertices, closed = content_lines(text), [], 0
     for number, line in lines:
         if line.startswith("vertex"):
@@ -108,8 +113,14 @@ def _stl_text_vertices(path: Path, text: str) -> np.ndarray:
             closed = len(vertices)
     if not lines[-1][1].startswith(("endsolid", "end solid")):
         raise UserError(f"{path}, line {lines[-1][0]}: is cut off: 'endsolid' is missing")
-    return parse_vertices(path, vertices, (1, 2, 3))
+    return parse_vertices(path, vertices, skip=1)
 
 
-_PARSERS = {".obj": _parse_obj, ".off": _parse_off, ".ply": parse_ply, ".stl": _parse_stl}
+_PARSERS = {
+    ".glb": parse_glb,
+    ".obj": _parse_obj,
+    ".off": _parse_off,
+    ".ply": parse_ply,
+    ".stl": _parse_stl,
+}
 MESH_SUFFIXES = tuple(_PARSERS)

@@ -1,16 +1,21 @@
 """Pairs of point sets with their true matches: `[{train,val,test}/]PAIR/{a,b,matches}.EXT`."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ddn_apps.data.files.clouds import CLOUD_SUFFIXES, POINT_KEYS, read_columns
+from ddn_apps.data.files.arrays import ARRAY_SUFFIXES
+from ddn_apps.data.files.clouds import cloud_suffixes, read_columns, read_points
 from ddn_apps.data.files.columns import Columns
-from ddn_apps.data.files.layout import SPLIT_NAMES, complete_splits, list_files, read_all
-from ddn_apps.data.files.meshes import MESH_SUFFIXES, parse_mesh
-from ddn_apps.data.files.text import read_bytes
+from ddn_apps.data.files.layout import complete_splits, known_files, list_files, read_all
+from ddn_apps.data.files.meshes import MESH_SUFFIXES
+from ddn_apps.data.files.returns import check_some_return, find_returns
+from ddn_apps.data.files.scan import Reading
+from ddn_apps.data.files.split_lists import SPLIT_NAMES
+from ddn_apps.data.files.tables import TABLE_SUFFIXES
 from ddn_apps.errors import UserError
 
 _ROLES = ("a", "b", "matches")
@@ -35,24 +40,33 @@ class PairFolder:
     test: list[PairFiles]
 
 
-def read_point_set(path: Path) -> np.ndarray:
-    """`(n, k)` float64 in file order: each point's position, then any features."""
-    if path.suffix.lower() in MESH_SUFFIXES:
-        return parse_mesh(path, read_bytes(path)).vertices
-    columns = read_columns(path, POINT_KEYS)
-    rows, width = columns.values.shape
+def read_point_set(path: Path, reading: Reading = Reading()) -> np.ndarray:
+    """`(n, k)` float64 in file order: each point's position, then any features.
+
+    Matches count rows, so one with no return keeps its place, and is all NaN.
+    """
+    columns = read_points(path, reading.columns).named(reading.columns)
+    rows, width = columns.shape
     if not columns.lines and not columns.axes() and rows in (2, 3) and width > 3:
         raise UserError(
             f"{path}: has shape {(rows, width)}, so a point may be a row or a column; transpose "
             f"it, or save it as CSV if it does hold {rows} points"
         )
-    return columns.take(columns.position_first(2))
+    used = columns.position_first(2)
+    absent, filler = find_returns(columns, columns.axes() or used[:3])
+    # A mesh repeats its vertices, and keypoints on a photo's diagonal may share a pixel.
+    if reading.drop_filler and len(used) > 2 and path.suffix.lower() not in MESH_SUFFIXES:
+        absent |= filler
+    check_some_return(columns, absent)
+    table = np.full((rows, len(used)), np.nan)
+    table[~absent] = columns.take(used, np.flatnonzero(~absent))
+    return table
 
 
 def read_matches(path: Path, sizes: tuple[int, int]) -> np.ndarray:
     """`(k, 2)` int64 zero-based row numbers into two sets that have `sizes` points."""
-    if path.suffix.lower() in MESH_SUFFIXES:
-        raise UserError(f"{path}: is a mesh, and matches are a text table or a NumPy array")
+    if path.suffix.lower() not in ARRAY_SUFFIXES + TABLE_SUFFIXES:
+        raise UserError(f"{path}: is a mesh or a scan, and matches are a table or a NumPy array")
     columns = read_columns(path, ("matches",))
     matches = columns.take(_index_columns(columns))
     for side, indices, size in zip("ab", matches.T, sizes, strict=True):
@@ -90,14 +104,16 @@ def _index_columns(columns: Columns) -> list[int]:
     return candidates
 
 
-def find_pairs(root: Path, *, val_fraction: float, test_fraction: float, seed: int) -> PairFolder:
+def find_pairs(
+    root: Path, *, val_fraction: float, test_fraction: float, seed: int, columns: Sequence[str] = ()
+) -> PairFolder:
     """Find each pair's folder below `root`, and carve the splits that are missing."""
     folders: dict[Path, list[Path]] = {}
-    for file in list_files(root, CLOUD_SUFFIXES):
-        if file.stem.lower() in _ROLES:
-            folders.setdefault(file.parent, []).append(file)
-    if not folders:
+    files = [file for file in list_files(root) if file.stem.lower() in _ROLES]
+    if not files:
         raise UserError(f"{root}: holds no pairs; {_LAYOUT}")
+    for file in known_files(root, files, cloud_suffixes(columns)):
+        folders.setdefault(file.parent, []).append(file)
     found: dict[str, list[PairFiles]] = {}
     for pair in read_all(list(folders), lambda f: _pair(f, folders[f]), "Finding pairs"):
         above = (name.lower() for name in reversed(pair.a.relative_to(root).parts[:-2]))

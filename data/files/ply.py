@@ -1,7 +1,9 @@
 """PLY files, as text or in either byte order."""
 
+import io
 import re
 import struct
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from ddn_apps.data.files.mesh_text import (
     parse_faces,
     parse_vertices,
 )
+from ddn_apps.data.files.number_lines import NumberLines
 from ddn_apps.data.files.text import decode
 from ddn_apps.errors import UserError
 
@@ -24,6 +27,7 @@ _TYPES = {
     **{"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"},
     **{"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"},
     **{"int64": "q", "uint64": "Q", "float": "f", "float32": "f", "double": "d", "float64": "d"},
+    **{"bool": "B", "half": "e", "float16": "e"},
 }
 _BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 
@@ -39,10 +43,12 @@ class _Element:
 
 def parse_ply(path: Path, content: bytes) -> Mesh:
     """The vertices and faces of a PLY file. Other elements and properties are passed over."""
-    text, binary = content, b""
+    text, binary = content, memoryview(b"")
     end = re.search(rb"[\r\n]end_header[ \t]*(\r?\n|\r)", content)
     if end and re.search(rb"[\r\n]\s*format\s+binary", content[: end.end()]):
-        text, binary = content[: end.end()], content[end.end() :]
+        text, binary = content[: end.end()], memoryview(content)[end.end() :]
+    elif end and (cloud := _plain_text_cloud(path, content, end.end())):
+        return Mesh(cloud)
     lines = content_lines(decode(text, path))
     order, elements, header_length = _parse_header(path, lines)
     vertex = elements.get("vertex", _Element(0))
@@ -56,6 +62,21 @@ def parse_ply(path: Path, content: bytes) -> Mesh:
     if order:
         return _binary_mesh(path, binary, order, elements, corners)
     return _text_mesh(path, lines[header_length:], elements, corners)
+
+
+def _plain_text_cloud(path: Path, content: bytes, start: int) -> Columns | None:
+    """A clean file of vertices alone, which may be huge. Any other is left for a closer look."""
+    with suppress(UserError):
+        _, elements, _ = _parse_header(path, content_lines(decode(content[:start], path)))
+        vertex = elements.pop("vertex", _Element(0))
+        if not (vertex.length_types or any(element.count for element in elements.values())):
+            body = io.BytesIO(content)
+            body.seek(start)
+            lines = NumberLines(path, body)
+            values = lines.rows(vertex.count, len(vertex.types))
+            lines.check_ended()
+            return Columns.of_fields(path, dict(zip(vertex.types, values.T, strict=True)))
+    return None
 
 
 def _parse_header(path: Path, lines: list[Line]) -> tuple[str, dict[str, _Element], int]:
@@ -86,7 +107,7 @@ def _text_mesh(path: Path, body: list[Line], elements: dict[str, _Element], corn
     for name, element in elements.items():
         blocks[name], body = body[: element.count], body[element.count :]
     names = list(elements["vertex"].types)
-    vertices = parse_vertices(path, blocks["vertex"], [names.index(a) for a in "xyz"], len(names))
+    vertices = parse_vertices(path, blocks["vertex"], names, width=len(names))
     face = elements["face"]
     if not face.count:
         return Mesh(vertices)
@@ -96,7 +117,7 @@ def _text_mesh(path: Path, body: list[Line], elements: dict[str, _Element], corn
 
 
 def _binary_mesh(
-    path: Path, body: bytes, order: str, elements: dict[str, _Element], corners: str
+    path: Path, body: memoryview, order: str, elements: dict[str, _Element], corners: str
 ) -> Mesh:
     blocks, offset = {}, 0
     for name, element in elements.items():
@@ -104,21 +125,19 @@ def _binary_mesh(
             blocks[name], offset = _binary_block(body, offset, order, element)
         except (struct.error, ValueError, OverflowError) as error:
             raise UserError(f"{path}: is cut off or damaged in its {name} data") from error
-    if body[offset:].strip(b"\0\r\n\x1a "):
+    if bytes(body[offset:]).strip(b"\0\r\n\x1a "):
         raise UserError(f"{path}: is damaged: it goes on after the data that its header announces")
-    with np.errstate(invalid="ignore"):
-        values = np.stack([blocks["vertex"][axis] for axis in "xyz"], axis=1, dtype=np.float64)
-    vertices = Columns(path, values, list("xyz")).take(range(3))
+    vertices, count = Columns.of_fields(path, blocks["vertex"]), elements["vertex"].count
     if not elements["face"].count:
         return Mesh(vertices)
     sizes, indices = blocks["face"][f"{corners} length"], blocks["face"][corners].ravel()
-    if not ((indices >= 0) & (indices < len(vertices))).all():
-        raise UserError(f"{path}: a face uses a vertex that is not among the {len(vertices):,}")
+    if not ((indices >= 0) & (indices < count)).all():
+        raise UserError(f"{path}: a face uses a vertex that is not among the {count:,}")
     return Mesh(vertices, sizes.astype(np.int64), indices.astype(np.int64))
 
 
 def _binary_block(
-    body: bytes, offset: int, order: str, element: _Element
+    body: memoryview, offset: int, order: str, element: _Element
 ) -> tuple[dict[str, np.ndarray], int]:
     """An element's properties, with each list's lengths under `NAME length`, and where it ends."""
     if not element.count or not element.types:
@@ -137,7 +156,7 @@ def _binary_block(
 
 
 def _walk_rows(
-    body: bytes, offset: int, order: str, element: _Element, count: int
+    body: memoryview, offset: int, order: str, element: _Element, count: int
 ) -> tuple[dict[str, np.ndarray], int]:
     columns: dict[tuple[str, str], list[float]] = {}
 

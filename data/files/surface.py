@@ -1,23 +1,39 @@
 """Points spread evenly over a mesh's faces."""
 
-from pathlib import Path
-
 import numpy as np
 
+from ddn_apps.data.files.columns import Columns
 from ddn_apps.data.files.mesh_text import Mesh
 from ddn_apps.errors import UserError
 
 
-def sample_surface(path: Path, mesh: Mesh, count: int) -> np.ndarray:
-    """`(count, 3)` points by area, the same however the triangles and vertices are ordered."""
+def sample_surface(mesh: Mesh, count: int) -> Columns:
+    """Points by area, the same however the triangles and vertices are ordered.
+
+    Each has its face's normal, and its corners' other values blended.
+    """
     import trimesh  # slow to import, and not needed once the samples are cached
 
     vertices, ranks = np.unique(mesh.vertices, axis=0, return_inverse=True)
-    triangles = np.sort(ranks.ravel()[triangulate(mesh)], axis=1)
-    surface = trimesh.Trimesh(vertices, triangles[np.lexsort(triangles.T)], process=False)
+    wound = triangulate(mesh)
+    triangles = np.sort(ranks.ravel()[wound], axis=1)
+    order = np.lexsort(triangles.T)
+    surface = trimesh.Trimesh(vertices, triangles[order], process=False)
     if not surface.area > 0:
-        raise UserError(f"{path}: its faces have no area to sample points from")
-    return np.array(trimesh.sample.sample_surface(surface, count, seed=0)[0])
+        raise UserError(f"{mesh.columns.path}: its faces have no area to sample points from")
+    points, faces = trimesh.sample.sample_surface(surface, count, seed=0)[:2]
+    corners = wound[order[faces]]
+    a, b, c = (mesh.vertices[corners] - points[:, None]).swapaxes(0, 1)
+    facing = np.cross([b, c, a], [c, a, b])  # twice the area opposite each corner, as a vector
+    areas, normals = np.linalg.norm(facing, axis=2).T, facing.sum(axis=0)
+    shares = areas / areas.sum(axis=1, keepdims=True).clip(min=1e-300)
+    extras = dict(zip(("nx", "ny", "nz"), normals.T, strict=True))
+    for name, values in mesh.columns.extras.items():
+        with np.errstate(invalid="ignore"):
+            # From the first corner, so that a face of one value keeps exactly that.
+            first = values[corners[:, :1]].astype(np.float64)
+            extras.setdefault(name, first[:, 0] + (shares * (values[corners] - first)).sum(axis=1))
+    return Columns(mesh.columns.path, np.asarray(points).T, list("xyz"), extras=extras)
 
 
 def triangulate(mesh: Mesh) -> np.ndarray:

@@ -12,8 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from ddn_apps.data.files.columns import Columns, check_count, find_axes
+from ddn_apps.data.files.number_lines import NumberLines
 from ddn_apps.data.files.numerals import SPREADSHEET_ERROR, decimal_mark, is_numeric, to_floats
-from ddn_apps.data.files.text import read_text
+from ddn_apps.data.files.text import bytes_left, decode, opened, read_text
+from ddn_apps.data.files.totals import check_no_totals
 from ddn_apps.errors import UserError
 
 TABLE_SUFFIXES = (".csv", ".pts", ".txt", ".xyz")
@@ -23,6 +25,7 @@ _FILLER = ' \t\f,;|"'
 _COMMENT = re.compile(rf"(?:^\"?|\s)(?:(?!{SPREADSHEET_ERROR})#|//|%|```).*|(?<=\d)#.*")
 _SAMPLE_ROWS = 64
 _BLOCK_ROWS = 4096
+_LONG_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,45 @@ class _Shape:
 
 def read_table(path: Path) -> Columns:
     """The numeric columns of a table, without its titles, comments, counts and blank rows."""
+    try:
+        columns = _read_long_and_clean(path) or _read_closely(path)
+    except csv.Error as error:
+        raise UserError(f"{path}: is not a table: {error}") from error
+    check_no_totals(columns)
+    return columns
+
+
+def _read_closely(path: Path) -> Columns:
     text = read_text(path)
     check_count(path, text.count("\n") or len(text[:1]), "rows")
+    lines, rows, start, shape, names = _survey(path, text)
+    lines, rows = _without_counts(path, lines, rows, start, shape)
+    return Columns(path, _parse(path, lines, rows, shape).T, names, lines, rows)
+
+
+def _read_long_and_clean(path: Path) -> Columns | None:
+    """A long table of nothing but plain numbers below its header, without holding its text."""
+    with suppress(UserError), opened(path) as file:
+        if bytes_left(file) < _LONG_BYTES:
+            return None
+        head = file.read(_LONG_BYTES // 8).rpartition(b"\n")[0]
+        lines, rows, start, shape, names = _survey(path, decode(head, path))
+        cells = chain.from_iterable(_split(row, shape.separator) for row in _sample(rows[start:]))
+        if decimal_mark(cells) != "." or head.count(b"\r") > head.count(b"\r\n") + 1:
+            return None
+        file.seek(0)
+        body = NumberLines(path, file, shape.separator)
+        body.skip(lines[start] - 1)
+        count = body.count_remaining()
+        announced = (_count(row, shape.separator, shape.width) for row in rows[:start])
+        if set(announced) <= {None, count} and len(names) == shape.width:
+            values = body.rows(count, shape.width)
+            return Columns(path, values.T, names, range(lines[start], lines[start] + count))
+    return None
+
+
+def _survey(path: Path, text: str) -> tuple[list[int], list[str], int, _Shape, list[str]]:
+    """The filled rows with their line numbers, the first of data, its shape and its names."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-")
     written = text.split("\n")
@@ -46,16 +86,11 @@ def read_table(path: Path) -> Columns:
         bare = [_COMMENT.sub("", row) if _may_have_comment(row) else row for row in written]
     lines = [number for number, row in enumerate(bare, 1) if row.strip(_FILLER)]
     rows = [bare[number - 1] for number in lines]
-    try:
-        start, shape = _find_data(path, rows)
-        header = _header(path, written[: lines[start] - 1], shape)
-        # A coordinate is never dropped for holding text: the next column would take its place.
-        shape = replace(shape, numeric=sorted({*shape.numeric, *find_axes(header)}))
-        lines, rows = _without_counts(path, lines, rows, start, shape)
-        values = _parse(path, lines, rows, shape)
-    except csv.Error as error:
-        raise UserError(f"{path}: is not a table: {error}") from error
-    return Columns(path, values, [header[column] for column in shape.numeric], lines, rows)
+    start, shape = _find_data(path, rows)
+    header = _header(path, written[: lines[start] - 1], shape)
+    # A coordinate is never dropped for holding text: the next column would take its place.
+    shape = replace(shape, numeric=sorted({*shape.numeric, *find_axes(header)}))
+    return lines, rows, start, shape, [header[column] for column in shape.numeric]
 
 
 def _may_have_comment(row: str) -> bool:
@@ -105,10 +140,18 @@ def _find_data(path: Path, rows: list[str]) -> tuple[int, _Shape]:
         return (fits or leads) and _count(row, separator, width) is None
 
     start = next((i for i, row in enumerate(rows) if is_data(row)), len(rows) - 1)
+    while start and _is_row_with_words(rows[start - 1], separator, numbers):
+        start -= 1
     start += _is_numbered_header(rows[start:], separator)
     body = [_split(row, separator) for row in _sample(rows[start:])]
     numeric = {i for cells in body for i, cell in enumerate(cells[:width]) if is_numeric(cell)}
     return start, _Shape(separator, width, sorted(numeric))
+
+
+def _is_row_with_words(row: str, separator: str | None, numbers: int) -> bool:
+    """Whether a line is a whole row but for some words, unlike a detail such as `Origin: 1 2 3`."""
+    words = [word for cell in _split(row, separator) for word in cell.split()]
+    return numbers > 2 and _count_numeric(words[-numbers:]) == numbers and not {*":="} & {*row}
 
 
 def _is_numbered_header(rows: list[str], separator: str | None) -> bool:

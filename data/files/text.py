@@ -1,7 +1,11 @@
 """The one place where a user's file becomes bytes, and bytes become text."""
 
 import codecs
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import BinaryIO
 
 from ddn_apps.errors import UserError
 
@@ -17,14 +21,49 @@ _MARKS = {
 }
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a file that exists, is readable and is within the size limit."""
+@contextmanager
+def opened(path: Path, kind: str = "") -> Iterator[BinaryIO]:
+    """A file that exists, is readable and is within the size limit, and is meant to be a `kind`."""
     try:
         if (size := path.stat().st_size) > MAX_FILE_BYTES:
             raise UserError(f"{path}: has {size:,} bytes; the limit is {MAX_FILE_BYTES:,}")
-        return path.read_bytes()
+        if kind and not size:
+            raise UserError(f"{path}: is empty")
+        with path.open("rb") as file, blamed_on(path, kind) if kind else nullcontext():
+            yield file
     except OSError as error:
         raise UserError(f"{path}: cannot be read: {error.strerror or error}") from error
+
+
+@contextmanager
+def blamed_on(path: Path, kind: str) -> Iterator[None]:
+    """Libraries raise errors of many types for a bad file, and seldom name it."""
+    try:
+        yield
+    except (UserError, ImportError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in a Rust library is no Exception
+        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        raise UserError(f"{path}: is cut off, damaged or not {kind} ({cause})") from error
+
+
+def read_bytes(path: Path) -> bytes:
+    with opened(path) as file:
+        return file.read()
+
+
+def as_plain_text(path: Path, file: BinaryIO) -> BinaryIO:
+    """The file itself if it can be read line by line as ASCII, or else a copy that can."""
+    start = file.read(4096)
+    file.seek(max(file.seek(0, io.SEEK_END) - 4, 0))
+    is_plain = b"\n" in start and b"\x1a" not in file.read() and not _unicode_encoding(start)
+    file.seek(0)
+    return file if is_plain else io.BytesIO(decode(file.read(), path).encode())
+
+
+def bytes_left(file: BinaryIO) -> int:
+    here = file.tell()
+    return file.seek(0, io.SEEK_END) - file.seek(here)
 
 
 def read_text(path: Path) -> str:

@@ -53,7 +53,9 @@ class Cifar10(ImageData):
             # The files are pickles. torchvision opens only those with the published checksums.
             train, test = source(self.folder, train=True), source(self.folder, train=False)
         except RuntimeError:
-            raise UserError(f"{folder}: damaged. Remove it to download it again.") from None
+            raise UserError(
+                f"{folder}: damaged, or not CIFAR-10. Give another data.root to download it."
+            ) from None
         items = (list(zip(part.data, part.targets, strict=True)) for part in (train, test))
         return self.with_validation(train.classes, *items)
 

@@ -1,5 +1,6 @@
 """How any two point sets become a sample."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,9 @@ import numpy as np
 import torch
 
 from ddn_apps.data.files.pairs import read_point_set
-from ddn_apps.data.geometry import normalised, rotated
+from ddn_apps.data.files.scan import Reading
+from ddn_apps.data.findings import warn_of
+from ddn_apps.data.geometry import normalised, rotated, rotation
 from ddn_apps.data.module import DataModule, Outliers
 from ddn_apps.data.pairs.batch import NO_PARTNER, Pairs, Sets, collate
 from ddn_apps.errors import UserError
@@ -22,14 +25,19 @@ class PointSet(NamedTuple):
     """One set in its own coordinates: `points` `(n, d)`, and the rest as in `Sets`.
 
     It holds no tensors: each would take a file descriptor on its way to a loader worker.
+    `rows` are the points' numbers in their file, which may also have rows that are no points.
     """
 
     points: np.ndarray
     features: np.ndarray
     photo: np.ndarray | None = None
+    rows: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "PointSet":
         return PointSet(self.points[rows], self.features[rows], self.photo)
+
+    def row(self, point: int) -> int:
+        return point if self.rows is None else int(self.rows[point])
 
     def as_batch(self) -> Sets:
         return Sets(
@@ -43,7 +51,10 @@ class PointSet(NamedTuple):
 @dataclass(kw_only=True, eq=False)
 class PairData(DataModule):
     max_rotation: float = 0.0
+    up: str | None = None
     dimensions: int | None = None
+    columns: Sequence[str] = ()
+    drop_filler: bool = True
 
     def pair(self, item: Any, rng: np.random.Generator) -> tuple[PointSet, PointSet, np.ndarray]:
         """Two sets, and their true matches as `(k, 2)` row numbers."""
@@ -51,7 +62,9 @@ class PairData(DataModule):
 
     def sample(self, item: Any, rng: np.random.Generator, train: bool, outliers: Outliers) -> Pairs:
         a, b, matches = self.pair(item, rng)
-        if self.max_rotation:
+        if self.max_rotation and self.up and b.points.shape[1] == 3:
+            b = b._replace(points=b.points @ rotation(self.max_rotation, self.up, rng))
+        elif self.max_rotation:
             b = b._replace(points=rotated(b.points, self.max_rotation, rng))
         if train and self.augment:
             a, b = _distorted(a, rng), _distorted(b, rng)
@@ -75,7 +88,13 @@ class PairData(DataModule):
         return collate(samples)
 
     def from_file(self, path: Path) -> PointSet:
-        return self.from_table(path, read_set(path))
+        table, is_point = self.read_points(path)
+        warn_of_absent({path: is_point})
+        return self.from_table(path, table)._replace(rows=np.flatnonzero(is_point))
+
+    def read_points(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+        """A file's points, and a mask of the rows that they are."""
+        return _read(path, Reading(columns=self.columns, drop_filler=self.drop_filler))
 
     def from_table(self, path: Path, table: np.ndarray) -> PointSet:
         """Split a file's columns into position and standardised features, as in training."""
@@ -91,13 +110,27 @@ class PairData(DataModule):
 
 
 def read_set(path: Path) -> np.ndarray:
-    table = read_point_set(path)
-    if len(table) > MAX_POINTS:
+    """Keypoints, of which none may be missing."""
+    table, is_point = _read(path, Reading(drop_filler=False))
+    if not is_point.all():
+        raise UserError(f"{path}: point {is_point.argmin()} has no position; mend or remove it")
+    return table
+
+
+def _read(path: Path, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    table = read_point_set(path, reading)
+    is_point = ~np.isnan(table[:, 0])
+    if (count := is_point.sum()) > MAX_POINTS:
         raise UserError(
-            f"{path}: has {len(table):,} points, and a set to match may have {MAX_POINTS:,}. "
+            f"{path}: has {count:,} points, and a set to match may have {MAX_POINTS:,}. "
             "Keep its keypoints, or a subsample."
         )
-    return table
+    return table[is_point], is_point
+
+
+def warn_of_absent(is_point: Mapping[Path, np.ndarray]) -> None:
+    counts = {path: int((~mask).sum()) for path, mask in is_point.items()}
+    warn_of(counts, "Left out {} rows that mark “no return”")
 
 
 def _distorted(one: PointSet, rng: np.random.Generator) -> PointSet:

@@ -199,6 +199,16 @@ def _check_together(config: Config) -> None:
             "data.preparation=plain gives positions alone: it needs data.shape_scales=[] and "
             "data.remove_outliers=false."
         )
+    if data.preparation == "plain" and (data.features or data.keep_size):
+        raise UserError("data.features and data.keep_size need data.preparation=weighted.")
+    if data.features and data.name == "shapes":
+        raise UserError("data.features: generated shapes have positions alone.")
+    if data.keep_size and data.name != "pointcloud_folder":
+        raise UserError(f"data.keep_size: the clouds of {data.name} are all of one size.")
+    if data.features and data.corruptions:
+        raise UserError(
+            "data.corruptions is defined for positions alone: it needs data.features=[]."
+        )
     if model.width % model.heads:
         raise UserError(f"model.width={model.width}: must be a multiple of model.heads.")
     if config.trainer.max_steps == 0:

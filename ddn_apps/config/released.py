@@ -11,9 +11,16 @@ AS_FIRST_RELEASED: dict[str, Settings] = {
         "data.stretch": 0.1,
         "data.remove_outliers": False,
         "data.corruptions": False,
+        "data.features": [],
+        "data.keep_size": False,
+        "data.max_rotation": 0.0,
+        "data.columns": [],
+        "data.drop_filler": False,
+        "data.split_lists": None,
         "model.encoding": "centred",
     },
-    "matching": {"matcher.threshold": None},
+    "images": {"data.split_lists": None, "data.levels": None},
+    "matching": {"matcher.threshold": None, "data.columns": [], "data.drop_filler": False},
 }
 
 

@@ -54,7 +54,7 @@ class Data:
     num_points: int = setting(256, whole(4, 65536), "clouds", "matching")
     test_points: int | None = setting(None, optional(whole(4, 65536)), "clouds")
     image_size: int = setting(224, whole(32, 4096), "images", "matching")
-    max_rotation: float = setting(0.0, number("[0, 180]"), "matching")
+    max_rotation: float = setting(0.0, number("[0, 180]"), "clouds", "matching")
     dimensions: int | None = setting(None, optional(whole(2, 3)), "matching")
     preparation: str = setting("weighted", one_of("weighted", "plain"), "clouds")
     cloud_points: int = setting(1024, whole(4, 65536), "clouds")
@@ -62,6 +62,13 @@ class Data:
     stretch: float = setting(0.1, fraction, "clouds")
     remove_outliers: bool = setting(False, flag, "clouds")
     corruptions: bool = setting(False, flag, "clouds")
+    features: list[str] = setting([], list_of(text), "clouds")
+    keep_size: bool = setting(False, flag, "clouds")
+    up: str | None = setting(None, optional(one_of("x", "y", "z", "any")), "clouds", "matching")
+    columns: list[str] = setting([], values.column_names, "clouds", "matching")
+    drop_filler: bool = setting(True, flag, "clouds", "matching")
+    split_lists: str | None = setting("auto", optional(text), "clouds", "images")
+    levels: Any = setting("auto", optional(values.levels), "images")
 
 
 @dataclass

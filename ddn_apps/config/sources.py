@@ -1,6 +1,7 @@
 """Reads the places that settings come from into flat dictionaries with dotted keys."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -40,10 +41,12 @@ def from_file(path: Path) -> Settings:
     if not path.is_file():
         raise UserError(f"{path}: no such config file. Overrides are written key=value.")
     content = read_bytes(path)
+    text = decode(content, path)
     try:
-        tree = yaml.load(_untabbed(decode(content, path)), _TextLoader)
+        tree = yaml.load(_untabbed(text), _TextLoader)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
+        _check_no_mixed_tabs(path, text)
         line = f", line {mark.line + 1}" if mark else ""
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
         raise UserError(f"{path}{line}: not valid YAML: {problem}.") from None
@@ -88,6 +91,17 @@ def _shipped_folder(group: str) -> Path:
 def _untabbed(content: str) -> str:
     """YAML forbids tabs and non-breaking spaces as indentation; editors and web pages add them."""
     return content.expandtabs(4).replace("\xa0", " ")
+
+
+def _check_no_mixed_tabs(path: Path, text: str) -> None:
+    """Beside spaces, a tab has no one depth, and YAML then blames some later line."""
+    tabbed = re.search(r"(?m)^ *\t[ \t]*[^\s#]", text)
+    if tabbed and re.search(r"(?m)^ +[^\s#]", text):
+        number = text.count("\n", 0, tabbed.start()) + 1
+        raise UserError(
+            f"{path}, line {number}: is indented with a tab, and other lines with spaces. "
+            "Replace the tab with spaces."
+        )
 
 
 class _TextLoader(yaml.SafeLoader):

@@ -121,6 +121,24 @@ def threshold(value: Any) -> float | str:
     return float(value)
 
 
+def column_names(value: Any) -> list[str]:
+    names: list[str] = list_of(text)(value)
+    if names and not (
+        {"x", "y"} <= {name.lower() for name in names} and len({*names}) == len(names)
+    ):
+        raise ValueError("must name each column once, as in x,y,z,intensity.")
+    return names
+
+
+def levels(value: Any) -> list[float] | str:
+    if value == "auto":
+        return "auto"
+    ends: list[float] = list_of(_to_float)(value)
+    if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
+        raise ValueError("must be auto, null, or the levels of black and white, as in 0,4095.")
+    return ends
+
+
 def devices(value: Any) -> int | str | list[int]:
     if str(value) in ("auto", "-1"):
         return "auto"

@@ -64,7 +64,7 @@ class PointEncoder(nn.Module):
 
 
 class PointNet(PooledClassifier):
-    """A point is its position, which its weight and `shape_values` of local shape may follow."""
+    """A point is its position, which its weight and `shape_values` other values may follow."""
 
     def __init__(
         self,

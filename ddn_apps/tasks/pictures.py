@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -37,15 +38,34 @@ def influence_picture(inputs: Tensor, influence: Tensor, titles: Sequence[str]) 
     figure, panels = _grid(len(inputs), projection="3d" if are_clouds else None)
     for axes, sample, shares, title in zip(panels, _array(inputs), relative, titles, strict=True):
         if are_clouds:
-            drawn = axes.scatter(*sample.T[:3], c=shares, norm=scale, s=7, depthshade=False)
-            reach = (-1.5, 1.5)
-            axes.set(xlim=reach, ylim=reach, zlim=reach)
-            axes.set_box_aspect((1, 1, 1), zoom=1.4)
+            drawn = _scatter(axes, sample, c=shares, norm=scale)
         else:
             extent = axes.imshow(sample.transpose(1, 2, 0)).get_extent()
             drawn = axes.imshow(shares, norm=scale, cmap="inferno", alpha=0.55, extent=extent)
         axes.set_title(title, parse_math=False)
     figure.colorbar(drawn, ax=panels, shrink=0.7, label="influence (1 is an equal share)")
+    return figure
+
+
+def samples_picture(
+    inputs: Tensor, titles: Sequence[str], feature: tuple[str, Tensor] | None = None
+) -> Figure:
+    """Images, or clouds coloured by a feature's values `(b, n, 1 or 3)` or else by height."""
+    are_clouds = inputs.ndim == 3
+    figure, panels = _grid(len(inputs), projection="3d" if are_clouds else None)
+    name, values = feature or ("z", inputs[..., 2:3])
+    low, high = np.quantile(_array(values), [0.01, 0.99])
+    shades = ((_array(values) - low) / (high - low or 1)).clip(0, 1)
+    for axes, sample, shade, title in zip(panels, _array(inputs), shades, titles, strict=True):
+        if are_clouds:
+            _scatter(
+                axes, sample, c=shade if shade.shape[1] == 3 else colormaps["viridis"](shade[:, 0])
+            )
+        else:
+            axes.imshow(sample.transpose(1, 2, 0))
+        axes.set_title(title, parse_math=False)
+    if are_clouds:
+        figure.suptitle(f"Coloured by {name}", parse_math=False)
     return figure
 
 
@@ -101,6 +121,14 @@ def plan_picture(log_plan: Tensor, row_mask: Tensor, col_mask: Tensor, partner: 
     figure.colorbar(drawn, ax=panels, shrink=0.7, label="share of the row")
     figure.suptitle("Plans: red dots are true matches, and dustbins come last")
     return figure
+
+
+def _scatter(axes: Any, cloud: np.ndarray, **colouring: Any) -> Any:
+    drawn = axes.scatter(*cloud.T[:3], s=7, depthshade=False, **colouring)
+    reach = (-1.5, 1.5)
+    axes.set(xlim=reach, ylim=reach, zlim=reach)
+    axes.set_box_aspect((1, 1, 1), zoom=1.4)
+    return drawn
 
 
 def _grid(count: int, height: float = 3.0, **options: Any) -> tuple[Figure, list[Any]]:

@@ -17,6 +17,7 @@ from ddn_apps.data.clouds.local_shape import VALUES_PER_SCALE
 from ddn_apps.data.clouds.modelnet40 import ModelNet40
 from ddn_apps.data.clouds.module import CloudFolder
 from ddn_apps.data.clouds.shapes import Shapes
+from ddn_apps.data.files.features import canonical, width_of
 from ddn_apps.data.images.module import ImageFolder
 from ddn_apps.data.images.public import Cifar10, Imagenette
 from ddn_apps.data.images.shapes import ImageShapes
@@ -134,11 +135,13 @@ def _classifier(config: Config, num_classes: int, pretrained: bool) -> PooledCla
     if config.task == "images":
         backbone = _backbone(config, pretrained)
         return ImageClassifier(backbone, pool, num_classes, dropout=model.dropout)
+    data = config.data
+    carried = sum(map(width_of, canonical(data.features))) + data.keep_size
     names = ("widths", "frequencies", "frequency_scale", "head_widths", "batch_norm", "dropout")
     return PointNet(
         pool,
         num_classes,
-        shape_values=VALUES_PER_SCALE * len(config.data.shape_scales),
+        shape_values=VALUES_PER_SCALE * len(data.shape_scales) + carried,
         **_picked(model, *names, "encoding"),
     )
 

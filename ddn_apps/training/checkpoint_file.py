@@ -23,7 +23,8 @@ def stamp(config: Config, facts: Facts) -> dict[str, Any]:
 
 
 def facts_of(checkpoint: dict[str, Any]) -> Facts:
-    return Facts(**{name: checkpoint[name] for name in asdict(Facts())})
+    """Those that a checkpoint predates are empty, which is how it was trained."""
+    return Facts(**{name: checkpoint.get(name, empty) for name, empty in asdict(Facts()).items()})
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:

@@ -37,7 +37,7 @@ def worst_samples(task: Task, data: DataModule, losses: Tensor) -> wandb.Table:
     rows = []
     count = min(WORST_SAMPLES, int((losses != -torch.inf).sum()))
     for index in losses.topk(count).indices.tolist():
-        batch = move_data_to_device(data.test_batch([index], Outliers()), task.device)
+        batch = move_data_to_device(data.batch_of([index], Outliers()), task.device)
         name = data.test_files[index] if data.test_files else f"test sample {index}"
         rows.append({"sample": name, "loss": float(losses[index]), **_answer(task, batch)})
     return wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])

@@ -35,7 +35,7 @@ def test_strays_get_little_weight_and_hardly_move_the_frame(egg, rng, kind, frac
     cloud = with_strays(egg, Outliers(fraction, kind), rng)
     real, weights = (cloud == egg).all(axis=1), surface_weights(cloud)
     assert weights[~real].sum() < 0.06 * weights.sum()
-    moved = framed(cloud, weights)[real] - framed(egg, surface_weights(egg))[real]
+    moved = framed(cloud, weights)[0][real] - framed(egg, surface_weights(egg))[0][real]
     assert np.linalg.norm(moved, axis=1).mean() < 0.1
 
 
@@ -82,7 +82,8 @@ def test_degenerate_clouds_give_finite_samples(tmp_path, points, remove_outliers
 
 def test_the_frame_has_the_weighted_centre_and_radius(egg, rng):
     weights = rng.random(len(egg))
-    points = framed(egg * 7 + 3, weights)
+    points, size = framed(egg * 7 + 3, weights)
+    assert size == pytest.approx(7 * framed(egg, weights)[1])
     np.testing.assert_allclose(np.average(points, 0, weights), 0, atol=1e-12)
     assert np.average(np.square(points).sum(1), 0, weights) == pytest.approx(RMS_RADIUS**2)
 

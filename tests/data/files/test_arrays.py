@@ -40,7 +40,7 @@ def test_npz_choice(tmp_path):
     [
         (np.array([{"points": 1}]), "pickled"),
         (np.zeros((0, 3)), "empty"),
-        (np.zeros((2, 5, 3)), "shape"),
+        (np.zeros((2, 2, 5, 3)), "shape"),
         (np.zeros((5, 3), complex), "real numbers"),
         (np.zeros((3, 6)), "a row or a column"),
         (np.zeros((6, 100)), "a row or a column"),

@@ -119,7 +119,7 @@ def test_no_faces_gives_the_vertices(read):
         ("a.ply", binary_ply("<", "binary_little_endian", [(0, 1, 7)] * 2), "uses a vertex"),
         ("a.ply", MESHES["little.ply"] + b"more", "goes on"),
         ("a.ply", "<html>", "not a PLY"),
-        ("a.las", "LASF", "none of the extensions"),
+        ("a.vtk", "# vtk", "none of the extensions"),
     ],
 )
 def test_refused(read, name, content, cause):

@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import numpy as np
 import pytest
 from PIL import Image, ImageFile
@@ -79,3 +82,32 @@ def test_limit_is_checked_on_the_header(tmp_path):
         UserError, match=f"20000 × 20000 pixels; the limit is {images.MAX_PIXELS:,}"
     ):
         read_image(tmp_path / "a.pgm")
+
+
+def test_avif(tmp_path):
+    Image.new("RGB", (16, 16), (200, 100, 50)).save(tmp_path / "a.avif")
+    assert ".avif" in images.IMAGE_SUFFIXES
+    assert read_image(tmp_path / "a.avif").getpixel((8, 8)) == pytest.approx((200, 100, 50), abs=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "black", "step", "kind"),
+    [("a.png", 51200, 4, np.uint16), ("a.png", 0, 16, np.uint16), ("a.tif", -20, 0.25, np.float32)],
+)
+def test_a_range_of_levels_keeps_the_contrast(tmp_path, name, black, step, kind):
+    Image.fromarray((black + LEVELS.astype(float) * step).astype(kind)).save(tmp_path / name)
+    levels = black, black + 255 * step
+    assert images.survey_image(tmp_path / name).levels == pytest.approx(levels, abs=2 * step)
+    np.testing.assert_array_equal(read_image(tmp_path / name, levels), RGB)
+
+
+def test_twelve_bit_colour(tmp_path):
+    def chunk(body):
+        return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))
+
+    colour = np.dstack([LEVELS, LEVELS[::-1], 255 - LEVELS])
+    rows = b"".join(b"\0" + row.tobytes() for row in (colour * np.uint16(16)).astype(">u2"))
+    header = b"IHDR" + struct.pack(">IIBB3x", 32, 24, 16, 2)
+    chunks = map(chunk, (header, b"IDAT" + zlib.compress(rows), b"IEND"))
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(chunks))
+    np.testing.assert_array_equal(read_image(tmp_path / "a.png", (0, 4080)), colour)

@@ -118,3 +118,62 @@ def test_real_folders(real_data):
     )
     assert (len(meshes.classes), len(meshes.test)) == (10, 100)
     assert (len(photos.classes), len(photos.test)) == (10, 500)
+
+
+def test_other_formats_are_counted_by_extension(tmp_path, caplog):
+    fill(tmp_path, "a b")
+    for name in ("a/0.vtk", "b/0.VTK", "b/0.rcp", "b/notes", "b/.hidden.vtk"):
+        (tmp_path / name).touch()
+    assert len(find(tmp_path).train) == 12
+    assert "no known format: 2 .vtk, 1 .rcp, 1 with none" in caplog.text
+
+
+def listed(root, entry="{0}_{1}", **lists):
+    for name in "ab":
+        (root / name).mkdir(parents=True)
+        for i in range(10):
+            (root / name / f"{name}_{i}.txt").touch()
+    for stem, numbers in lists.items():
+        rows = (entry.format(name, i) for name in "ab" for i in numbers)
+        (root / f"{stem}.txt").write_text("\n".join(rows))
+
+
+def numbers(split):
+    return sorted({int(path.stem[2:]) for path, _ in split})
+
+
+@pytest.mark.parametrize(
+    "entry",
+    ["{0}_{1}", "{0}/{0}_{1}.txt", ".\\{0}\\{0}_{1}", "/old/{0}/{0}_{1}.txt 3", "{0}_{1},{0}"],
+)
+def test_split_lists_are_followed(tmp_path, caplog, entry):
+    listed(tmp_path / "wrapper", entry, set_train=range(5), set_test=range(5, 9))
+    found = find(tmp_path)
+    assert numbers(found.test) == [5, 6, 7, 8] and len(found.test) == 8
+    assert numbers(found.train + found.val) == [0, 1, 2, 3, 4]
+    assert [message[:39] for message in caplog.messages] == [
+        "Passed over 2 file(s) in no split list,"
+    ]
+
+
+def test_a_choice_of_split_lists(tmp_path, caplog):
+    listed(tmp_path, few_train=range(4), few_test=[4], all_train=range(7), all_test=[7, 8, 9])
+    assert numbers(find(tmp_path).test) == [7, 8, 9] and "chooses among all, few" in caplog.text
+    options = {"val_fraction": 0.2, "test_fraction": 0.2, "seed": 0}
+    assert numbers(find_classes(tmp_path, [".txt"], **options, split_lists="few").test) == [4]
+    assert len(find_classes(tmp_path, [".txt"], **options, split_lists=None).test) == 4
+
+
+def test_a_test_list_alone_leaves_the_rest_for_training(tmp_path):
+    listed(tmp_path, testing_list=[3])
+    found = find(tmp_path)
+    assert numbers(found.test) == [3] and len(found.train + found.val) == 18
+
+
+@pytest.mark.parametrize(
+    ("test", "cause"), [([4, 5], "line .: 'a_4' is listed for"), ([9, 10], "line 2: lists 'a_10'")]
+)
+def test_split_lists_refused(tmp_path, test, cause):
+    listed(tmp_path, train=range(5), test=test)
+    with pytest.raises(UserError, match=cause):
+        find(tmp_path)

@@ -51,6 +51,7 @@ SAME = {
     "cloudcompare": "//X,Y,Z,R\n3\n" + each_row("{},{},{},255"),
     "survey": "Point;Northing;Easting;Elevation\n" + each_row("{i};{1};{0};{2}"),
     "pandas": ",0,1,2\n" + each_row("{i},{},{},{}"),
+    "origin": "Origin: 1.5 2 3\n" + ROWS,
     "optional label": CSV.replace("\n", ",corner\n", 1),
 }
 
@@ -69,6 +70,12 @@ REFUSED = {
     ROWS + "1 2": "line 4: .*cut off",
     ROWS + "1 2 3 4\n": "line 4",
     "1.5 2\n" + ROWS: "line 1",
+    "about 1.5\t2\t3\n" + ROWS.replace(" ", "\t"): "line 1",
+    "ca. 1.5 2 3\n" + ROWS: "line 1",
+    "name,x,y,z\nA,1.5,2,3\nB,3,4,1\nC,4,4,2\nTotal,8.5,10,6\n": "line 5: is a row of totals",
+    "name,x,y,z\nA,1.5,2,3\nB,3,4,1\nC,4,4,2\nYhteensä,8.5,10,6\n": "line 5: is a row of totals",
+    "1.5,2,3\n3,4,1\n4,4,2\n8.5,10,6\n": "line 4: is a row of totals",
+    "name,x,y,z\nMean,2,3,2\nA,1,2,3\nB,3,4,1\n": "line 2: is a row of totals",
     "n/a,1,2\n" + CSV: "line 1",
     "#DIV/0!,1,2\n" + CSV: "line 1",
     CSV + "\n1,,2\n": "line 5",
@@ -95,12 +102,16 @@ def test_three_decimals_after_every_comma_are_decimals(read):
 
 
 def test_long_table_is_exact_and_checked_to_its_end(read):
-    points = np.random.default_rng(0).normal(size=(5000, 3)) * 1e6
+    points = np.random.default_rng(0).normal(size=(20000, 3)) * 1e6
     rows = [",".join(map(repr, point)) for point in points.tolist()]
     np.testing.assert_array_equal(read("\n".join(["0,1,2", *rows])), points)
-    rows[4321] = "1,2,x"
-    with pytest.raises(UserError, match="line 4322"):
+    rows[19321] = "1,2,x"
+    with pytest.raises(UserError, match="line 19322"):
         read("\n".join(rows))
+
+
+def test_a_point_may_be_the_sum_of_the_others(read):
+    assert len(read("0.5 0 0\n0 0.5 0\n0 0 0.5\n0.5 0.5 0.5\n")) == 4
 
 
 def test_limit(read, monkeypatch):
