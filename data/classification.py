@@ -20,11 +20,21 @@ class ClassificationData(DataModule):
     """Items are `(source, label)`, and samples are `(input, label)`."""
 
     split_lists: str | None = "auto"
+    extensions: Sequence[str] = ()
 
     @property
     def suffixes(self) -> Collection[str]:
         """Of the files that can be read."""
         raise NotImplementedError
+
+    @property
+    def folder_suffixes(self) -> Collection[str]:
+        """Of the files that count in a folder of data."""
+        chosen = ["." + extension.lower().lstrip(".") for extension in self.extensions]
+        if unknown := [suffix for suffix in chosen if suffix not in self.suffixes]:
+            known = ", ".join(sorted(self.suffixes))
+            raise UserError(f"data.extensions: {unknown[0]} is not among {known}.")
+        return chosen or self.suffixes
 
     def from_file(self, path: Path, index: int | None = None) -> Tensor:
         """A user's file, or one cloud of a set, prepared as a test sample is."""
@@ -70,7 +80,7 @@ class ClassificationData(DataModule):
         """The user's files under `root`. An item's source is its path."""
         found = find_classes(
             self.folder,
-            self.suffixes,
+            self.folder_suffixes,
             val_fraction=self.val_fraction,
             test_fraction=self.test_fraction,
             seed=self.seed,

@@ -18,6 +18,7 @@ from ddn_apps.data.module import Outliers
 from ddn_apps.data.pairs.folder import PairFolder
 from ddn_apps.errors import UserError
 from ddn_apps.predict import Predictor
+from ddn_apps.training.build import build_data
 from tests.scans import write_h5, write_las, write_pcd
 from tests.tiny import ON_CPU, SMALL_POINTNET, checkpoint, cli, summary
 
@@ -83,7 +84,7 @@ def test_mixed_scans_that_differ_only_in_intensity(tmp_path, capsys, caplog):
     shutil.rmtree(root)
     new = fill(tmp_path / "new", BRIGHTNESS, write_scan, seed=1)
     (new / "dull/0.vtk").touch()
-    assert accuracy(capsys, run, new) == 1 and "no known format: 1 .vtk" in caplog.text
+    assert accuracy(capsys, run, new) == 1 and "format is not read: 1 .vtk" in caplog.text
 
     sweep = np.column_stack([on_sphere(80, np.random.default_rng(0)) * ROD, np.full(80, 0.6)])
     sweep.astype("<f4").tofile(tmp_path / "a.bin")
@@ -152,6 +153,20 @@ def test_filler_changes_no_answer_but_a_released_runs(trained, tmp_path, caplog)
         )
         assert (clean == filled) == same
     assert "Left out 200 points" in caplog.text and "drop_filler=false keeps 200" in caplog.text
+
+
+def test_a_released_run_keeps_the_files_and_the_split_that_it_had(tmp_path):
+    def write(path, name, rng):
+        np.save(path.with_name(name + path.name), rng.random((9, 3)))
+        write_pcd(path.with_suffix(".pcd"), rng.random((9, 3)), np.ones(9))
+
+    root = fill(tmp_path, "ab", write, 5)
+    (root / "test.txt").write_text("a0\na1\nb0\nb1")
+    settings = ["data.name=pointcloud_folder", f"data.root={root}"]
+    released = [str(RELEASED / "format-1-clouds/config.yaml")]
+    for start, sizes in ((released, [6, 2, 2]), (["experiment=pointcloud_folder"], [14, 2, 4])):
+        data = build_data(load_config(start + settings))
+        assert list(map(len, data.load().values())) == sizes
 
 
 def test_features_in_other_units_or_with_gaps_are_told_of(tmp_path, caplog):

@@ -214,7 +214,7 @@ class CloudData(ClassificationData):
 
 class CloudFolder(CloudData):
     def load(self) -> Splits:
-        if holds_sets(self.folder, self.suffixes):
+        if holds_sets(self.folder, self.folder_suffixes):
             sets = read_sets(self.folder, lambda cloud: self._kept(scan_of(cloud, self.reading)))
             fractions = self.val_fraction, self.test_fraction
             found = carved(self.folder, sets.classes, sets.splits, *fractions, self.seed)

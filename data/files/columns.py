@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import NoReturn
 
@@ -119,6 +120,8 @@ def spread(name: str, values: np.ndarray) -> dict[str, Column]:
 
 def find_axes(names: Sequence[str]) -> list[int]:
     """Where x, y and z are among `names`, under spellings such as `X (m)` and `pos_x`."""
+    if not any(names):
+        return []
     plain = [plain_name(name) for name in names]
     spelt = [match[1] if (match := _AXIS.fullmatch(name)) else "" for name in plain]
     worded = [_AXIS_WORDS.get(name, "") for name in plain]
@@ -131,6 +134,7 @@ def find_axes(names: Sequence[str]) -> list[int]:
     return [found[axis] for axis in "xyz" if axis in found] if {"x", "y"} <= found.keys() else []
 
 
+@lru_cache(1024)  # a set asks again for each of its clouds
 def plain_name(name: str) -> str:
     """Without case, units and punctuation, so that spellings can be compared."""
     return re.sub(r"\(.*?\)|\[.*?\]| in \w+$|[\W_]", "", name.lower())

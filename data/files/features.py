@@ -39,7 +39,7 @@ def found_features(columns: Columns) -> dict[str, list[Column]]:
     unused = {name: values for i, (name, values) in table if name and i not in axes}
     unused |= columns.extras
     found = {}
-    for feature, spellings in _SPELLINGS.items():
+    for feature, spellings in _SPELLINGS.items() if unused else ():
         names = [_first_match(patterns, list(unused)) for patterns in spellings]
         if all(names):
             found[feature] = [unused.pop(name) for name in names]

@@ -75,7 +75,7 @@ def known_files(root: Path, files: Sequence[Path], suffixes: Collection[str]) ->
             + (f". It has {counts}" if others else "")
         )
     if others:
-        logger.warning("Passed over files in %s that are in no known format: %s", root, counts)
+        logger.warning("Passed over files in %s whose format is not read: %s", root, counts)
     return known
 
 

@@ -43,13 +43,13 @@ def check_some_return(columns: Columns, absent: np.ndarray) -> None:
 
 def _filler(position: list[np.ndarray], level: np.ndarray, blank: np.ndarray) -> np.ndarray:
     filler = np.zeros_like(level)
-    if level.sum() > 1:
+    values = gather(position[:1], np.flatnonzero(level))[:, 0]
+    distinct, counts = np.unique(values, return_counts=True)
+    if (counts > 1).any():
         ordinary = ~(level | blank)
         start = int(ordinary.argmax())
         probed = start + np.flatnonzero(ordinary[start : start + _PROBED_ROWS])
         copies = np.unique(gather(position, probed), axis=0, return_counts=True)[1]
-        values = gather(position[:1], np.flatnonzero(level))[:, 0]
-        distinct, counts = np.unique(values, return_counts=True)
         if len(copies):
             marks = distinct[counts >= 2 * np.median(copies)]
         else:  # with no other points to compare, only the customary values are filler

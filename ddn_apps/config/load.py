@@ -74,6 +74,8 @@ def merge(*layers: Settings) -> Config:
 def for_evaluation(saved: dict[str, Any], overrides: Settings) -> Config:
     """A trained run's config, on one device of this machine unless the overrides say otherwise."""
     settings = {k: v for k, v in sources.flatten(saved).items() if k not in HARDWARE}
+    if overrides.keys() & {"experiment", "data.root"} and saved["task"] != "matching":
+        settings["data.extensions"] = []  # they chose among the run's own files
     if "experiment" in overrides:  # other data for the same model
         other = sources.shipped("experiment", overrides["experiment"])
         name = other["data.name"]

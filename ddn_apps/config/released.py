@@ -17,9 +17,17 @@ AS_FIRST_RELEASED: dict[str, Settings] = {
         "data.columns": [],
         "data.drop_filler": False,
         "data.split_lists": None,
+        "data.extensions": ["obj", "off", "ply", "stl", "npy", "npz", "csv", "pts", "txt", "xyz"],
         "model.encoding": "centred",
     },
-    "images": {"data.split_lists": None, "data.levels": None},
+    "images": {
+        "data.split_lists": None,
+        "data.levels": None,
+        "data.extensions": [
+            *("bmp", "gif", "jfif", "jpeg", "jpg", "pbm"),
+            *("pgm", "png", "ppm", "tif", "tiff", "webp"),
+        ],
+    },
     "matching": {"matcher.threshold": None, "data.columns": [], "data.drop_filler": False},
 }
 

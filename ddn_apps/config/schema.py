@@ -68,6 +68,7 @@ class Data:
     columns: list[str] = setting([], values.column_names, "clouds", "matching")
     drop_filler: bool = setting(True, flag, "clouds", "matching")
     split_lists: str | None = setting("auto", optional(text), "clouds", "images")
+    extensions: list[str] = setting([], list_of(text), "clouds", "images")
     levels: Any = setting("auto", optional(values.levels), "images")
 
 

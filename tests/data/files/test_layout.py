@@ -125,7 +125,7 @@ def test_other_formats_are_counted_by_extension(tmp_path, caplog):
     for name in ("a/0.vtk", "b/0.VTK", "b/0.rcp", "b/notes", "b/.hidden.vtk"):
         (tmp_path / name).touch()
     assert len(find(tmp_path).train) == 12
-    assert "no known format: 2 .vtk, 1 .rcp, 1 with none" in caplog.text
+    assert "format is not read: 2 .vtk, 1 .rcp, 1 with none" in caplog.text
 
 
 def listed(root, entry="{0}_{1}", **lists):

@@ -162,6 +162,27 @@ def test_e57_scans_are_placed_and_lose_their_invalid_points(tmp_path):
     np.testing.assert_allclose(read_cloud(tmp_path / "a.e57"), [[98, 201, 303], [1, 2, 3]])
 
 
+def test_e57_in_spherical_coordinates(tmp_path):
+    from pye57 import E57, libe57
+
+    fields = {"Range": [2, 3], "Azimuth": [np.pi / 2, 0], "Elevation": [0, np.pi / 2]}
+    with E57(str(tmp_path / "a.e57"), "w") as file:
+        image = file.image_file
+        scan, row = libe57.StructureNode(image), libe57.StructureNode(image)
+        for name in fields:
+            row.set(f"spherical{name}", libe57.FloatNode(image, 0.0))
+        points = libe57.CompressedVectorNode(image, row, libe57.VectorNode(image, True))
+        scan.set("points", points)
+        file.data3d.append(scan)
+        arrays, buffers = file.make_buffers([f"spherical{name}" for name in fields], 2)
+        for array, values in zip(arrays.values(), fields.values(), strict=True):
+            array[:] = values
+        writer = points.writer(buffers)
+        writer.write(2)
+        writer.close()
+    np.testing.assert_allclose(read_cloud(tmp_path / "a.e57"), [[0, 2, 0], [0, 0, 3]], atol=1e-12)
+
+
 def test_e57_with_a_document_type_is_refused(written):
     content = written("a.e57").read_bytes().replace(b"<?xml ver", b"<!DOCTYPE")
     with pytest.raises(UserError, match="may refer to other files"):
