@@ -87,7 +87,9 @@ def _differentiate(
     options = Options(*settings)
     path = compiled if compiled.serves(x, options) and options.backward != "cholesky" else gradient
     out = Gradients.empty(x.flatten(2), alpha, needs)
-    path.differentiate(*_flattened(x, weights, alpha), y, careful, v.to(y.dtype), options, out)
+    # Autograd may hand over zeros that have no memory, or a negation that is still to be done.
+    v = torch.zeros_like(y) if v._is_zerotensor() else v.resolve_neg().to(y.dtype)
+    path.differentiate(*_flattened(x, weights, alpha), y, careful, v, options, out)
     return _shaped_like(out, x, weights, alpha)
 
 

@@ -49,7 +49,8 @@ def checked_tensors(
         checks.check_positive("alpha", alpha)
         if not torch.finfo(dtype).tiny <= alpha <= torch.finfo(dtype).max:
             raise ValueError(f"alpha must be within the range of {dtype}; got {alpha}")
-        return weights, torch.full((b,), float(alpha), dtype=dtype, device=x.device)
+        # As a factor, a compiler takes the number for an input and not for a constant.
+        return weights, torch.ones(b, dtype=dtype, device=x.device) * float(alpha)
     if alpha.ndim and alpha.shape != (b,):
         raise ValueError(f"alpha must have shape () or ({b},); got {checks.describe(alpha)}")
     return weights, alpha.to(x.device, dtype).expand(b)

@@ -100,6 +100,13 @@ def test_a_non_finite_gradient_passes_through(offset, channelwise, backward, bad
     assert not gradient[0].isfinite().all() and gradient[1].isfinite().all()
 
 
+def test_the_lazy_gradients_that_autograd_makes():
+    layer, v = RobustVectorPool(), noise(2, 10)
+    assert not value_and_gradient(lambda x: layer(x).sgn(), X)[1].any()
+    negated = torch.complex(v, v).conj().imag
+    assert_close(value_and_gradient(layer, X, negated), value_and_gradient(layer, X, -v))
+
+
 @pytest.mark.parametrize("scale", [0, 1e-30, 1e30])
 @pytest.mark.parametrize("backward", IMPLICIT)
 def test_the_gradient_is_linear_in_the_incoming_one(backward, scale):

@@ -128,6 +128,12 @@ def test_the_default_compiler_with_any_sizes():
     close(twin.spread, layer.spread)
 
 
+def test_a_float_alpha_may_change_without_recompiling():
+    compiled = torch.compile(robust_pool, fullgraph=True, dynamic=True, backend="aot_eager")
+    for alpha in (2.0, 3.0, 0.5):
+        close(compiled(X, "huber", alpha).value, robust_pool(X, "huber", alpha).value)
+
+
 def test_a_compiled_layer_still_refuses_and_warns():
     compiled = torch.compile(robust_pool, fullgraph=True, backend="aot_eager")
     with pytest.warns(ConvergenceWarning):
