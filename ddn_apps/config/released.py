@@ -28,7 +28,12 @@ AS_FIRST_RELEASED: dict[str, Settings] = {
             *("pgm", "png", "ppm", "tif", "tiff", "webp"),
         ],
     },
-    "matching": {"matcher.threshold": None, "data.columns": [], "data.drop_filler": False},
+    "matching": {
+        "matcher.rho": 1.0,
+        "matcher.threshold": None,
+        "data.columns": [],
+        "data.drop_filler": False,
+    },
 }
 
 

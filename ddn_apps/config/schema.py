@@ -117,6 +117,7 @@ class Matcher(Layer):
     learn_gamma: bool = setting(False, flag)
     dustbin: float = setting(1.0, number("(-inf, inf)"))
     learn_dustbin: bool = setting(True, flag)
+    rho: float = setting(1.0, positive)
     backward: str = setting("auto", one_of("auto", "cg", "block", "full", "approx", "unrolled"))
     threshold: Any = setting(None, optional(values.threshold))
 

@@ -26,7 +26,12 @@ from ddn_apps.data.pairs.folder import PairFolder
 from ddn_apps.data.pairs.generated import GeneratedPairs
 from ddn_apps.data.pairs.willow import Willow
 from ddn_apps.errors import UserError
-from ddn_apps.layers import OptimalTransport, PartialAssignment, RobustVectorPool
+from ddn_apps.layers import (
+    OptimalTransport,
+    PartialAssignment,
+    RobustVectorPool,
+    UnbalancedTransport,
+)
 from ddn_apps.models import weights
 from ddn_apps.models.backbone import Backbone, backbone_names, convolutional_part, pixel_statistics
 from ddn_apps.models.baselines import DualSoftmax, MatchableDualSoftmax, MaxPool, MeanPool
@@ -126,6 +131,9 @@ def build_matcher(matcher: Matcher, width: int) -> nn.Module:
     options = _picked(matcher, "gamma", "learn_gamma", "backward", "tol", "max_iter")
     if matcher.name == "ot":
         return OptimalTransport(log=True, **options)
+    if matcher.name == "ot_unbalanced":
+        # Masks serve as masses, so each real point has 1, and so has a sure match.
+        return UnbalancedTransport(matcher.rho, log=True, **options)
     return PartialAssignment(log=True, **options, **_picked(matcher, "dustbin", "learn_dustbin"))
 
 

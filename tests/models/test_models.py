@@ -11,7 +11,7 @@ from ddn_apps.models import weights
 from ddn_apps.models.backbone import Backbone, convolutional_part
 from ddn_apps.training.build import build_data, build_task
 
-MATCHERS = ["ot", "ot_dustbin", "dual_softmax", "dual_softmax_matchability"]
+MATCHERS = ["ot", "ot_dustbin", "ot_unbalanced", "dual_softmax", "dual_softmax_matchability"]
 
 
 def model_and_batch(*settings):
@@ -51,6 +51,16 @@ def test_a_pair_gets_the_same_plan_without_its_padding(matcher):
         torch.testing.assert_close(
             model(*alone).exp()[0, :m, :n], together[:m, :n], rtol=0, atol=1e-3
         )
+
+
+@pytest.mark.parametrize("rho", [0.2, 3])
+def test_an_unbalanced_match_keeps_the_mass_that_its_cost_and_rho_allow(rho):
+    settings = ["experiment=point_matching", "matcher=ot_unbalanced", f"matcher.rho={rho}"]
+    model = build_task(load_config(settings), Facts(dimensions=2)).model
+    cost, real = torch.tensor([[[0.0, 9.0], [9.0, 1.0]]]), torch.ones(1, 2, dtype=torch.bool)
+    expected = -cost[0].diagonal() / (2 * rho + 1 / model.matcher.gamma)
+    found = model.log_plan(cost, real, real)[0].diagonal()
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize(

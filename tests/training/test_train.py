@@ -97,6 +97,8 @@ def test_the_saved_config_repeats_the_run_whatever_watches_or_feeds_it(
         ("images", "pool=max model.trainable_stages=0 trainer.precision=64"),
         ("matching", "matcher=dual_softmax trainer.precision=64"),
         ("matching", "matcher=dual_softmax_matchability trainer.precision=bf16-mixed"),
+        ("matching", "matcher=ot_unbalanced matcher.rho=0.5 matcher.learn_gamma=true"),
+        ("matching", "matcher=ot_unbalanced matcher.backward=approx"),
         ("matching", "matcher=ot matcher.backward=approx data.dimensions=3"),
         ("matching", "matcher.backward=unrolled matcher.learn_gamma=true"),
         ("matching", "matcher.tol=0 matcher.max_iter=5 trainer.precision=bf16-mixed"),
