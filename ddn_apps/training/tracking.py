@@ -23,7 +23,7 @@ Mode = Literal["online", "offline", "disabled"]
 
 STEP = "trainer/global_step"
 CONNECT_SECONDS = 20
-ANSWER_SECONDS = 30  # for W&B's process on this machine, which never waits for the network
+ANSWER_SECONDS = 30  # for W&B's process on this machine
 UPLOAD_SECONDS = 120
 NOT_SCORES = ("val/samples", "val/threshold", "val/hungarian_accuracy")
 
@@ -95,6 +95,10 @@ class Tracker(Logger):
         self._send(lambda run: run.log({**metrics, STEP: step}))
         self.note_best(metrics)
 
+    def show(self, views: Mapping[str, Any], step: int) -> None:
+        """Send these last: in an outage a table waits for the network, and ends the tracking."""
+        self._send(lambda run: run.log({**views, STEP: step}), _upload_seconds())
+
     def note_best(self, *rows: Mapping[str, float]) -> None:
         """Keep each validation score's best value in the summary, as `best/val/NAME`."""
         best = self._best.copy()
@@ -121,7 +125,7 @@ class Tracker(Logger):
             artifact.add_file(str(path), name=f"checkpoints/{path.name}")
             run.log_artifact(artifact, aliases=["best"])
 
-        self._send(upload, UPLOAD_SECONDS)
+        self._send(upload, _upload_seconds())
 
     def finish(self, status: int, preempted: bool = False) -> None:
         def close(run: wandb.Run) -> None:
@@ -186,6 +190,8 @@ class Tracker(Logger):
                 f"W&B failed ({cause(error)}). The run's own files are not affected. "
                 f"Upload what W&B had recorded with\n  {self._sync}"
             )
+            with suppress(Exception):  # its threads would each print a traceback
+                run._run_status_checker.stop()  # type: ignore[union-attr]
             _disconnect()
 
 

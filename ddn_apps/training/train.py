@@ -116,13 +116,13 @@ class Run:
         tracker, folder = self.tracker, self.folder
         with dispensable("draw the layer's pictures"):
             testing.save_pictures(self.task, self.data, self.config.data, folder.figures)
-        if tracker.run is not None:
-            results = {name: value for name, value in summary.items() if name.startswith("test/")}
-            tracker.log_metrics(results | self._views(summary), self.trainer.global_step)
-        tracker.summarise(summary)
-        warnings = exactness_warnings(self.config, self.metrics)
-        tracker.alert(warnings)
+        warnings, step = exactness_warnings(self.config, self.metrics), self.trainer.global_step
         folder.save_summary(summary)
+        tracker.log_metrics({k: v for k, v in summary.items() if k.startswith("test/")}, step)
+        tracker.summarise(summary)
+        tracker.alert(warnings)
+        if tracker.run is not None:
+            tracker.show(self._views(summary), step)
         if self.config.wandb.log_checkpoint:
             tracker.log_checkpoint(folder.best_checkpoint, summary)
         return warnings

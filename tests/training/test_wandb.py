@@ -1,15 +1,12 @@
 """W&B's real client: offline and read back, or against a mock server on loopback."""
 
-import gzip
 import json
 import os
 import signal
 import subprocess
 import sys
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from operator import attrgetter
 from pathlib import Path
-from threading import Thread
 
 import pytest
 import torch
@@ -25,6 +22,7 @@ from ddn_apps.training.exactness import exactness_warnings
 from ddn_apps.training.metrics_file import MetricsFile
 from ddn_apps.training.trained import open_run
 from tests.tiny import TINY, assert_same_run, cli, column, summary, train
+from tests.training.mock_wandb import Server
 
 
 @pytest.fixture(autouse=True)
@@ -36,9 +34,22 @@ def no_account(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path))
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(wandb, "run", None)  # a test may leave one that W&B could not finish
     wandb.teardown()  # the client reads its environment once
     yield
     wandb.teardown()
+
+
+@pytest.fixture
+def server():
+    with Server() as running:
+        yield running
+        running.shutdown()
+
+
+def log_in(monkeypatch, server):
+    monkeypatch.setenv("WANDB_BASE_URL", server.url)
+    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
 
 
 def offline_folders(run):
@@ -137,8 +148,9 @@ def test_the_worst_samples_are_those_with_the_highest_loss(trained, task):
 
 
 def test_an_agents_trial_is_preempted_requeued_and_resumed_as_one_run(
-    tmp_path, monkeypatch, capsys, at_step, no_pictures
+    tmp_path, monkeypatch, capsys, at_step, no_pictures, server
 ):
+    monkeypatch.setattr("ddn_apps.training.train.Run._views", lambda *_: {})  # the mock takes none
     chosen = {"pool": {"value": "huber"}, "pool.learn_alpha": {"value": False}}
     Path("chosen.yaml").write_text(yaml.safe_dump({"wandb_version": 1, **chosen}))
     arguments = ["train", *TINY["clouds"], *create_sweep_command_args({"args": chosen})["args"]]
@@ -161,16 +173,14 @@ def test_an_agents_trial_is_preempted_requeued_and_resumed_as_one_run(
     folders, (out, error) = offline_folders(run), capsys.readouterr()
     assert len(folders) == 3 and f"wandb sync {' '.join(map(str, folders))}" in out
     assert "warning" not in error
-    logs = [read_back(folder) for folder in folders]
-    starts = [of_type(log, "run")[0] for log in logs]
-    assert {(s["run_id"], s["project"], s["resume"]) for s in starts} == {("t1", "swept", True)}
-    assert (
-        starts[0]["config"]["update"]["layer"].items()
-        >= {"name": "huber", "scale": "spread"}.items()
-    )
-    assert [len(of_type(log, "preempting")) for log in logs] == [1, 1, 0]
-    history = [record["item"] for log in logs for record in of_type(log, "history")]
-    assert [row[tracking.STEP] for row in history if "train/loss" in row] == list(range(1, 13))
+    wandb.teardown()
+    log_in(monkeypatch, server)
+    subprocess.run([sys.executable, "-m", "wandb", "sync", *folders], check=True, timeout=120)
+    assert server.runs == {"me/swept/t1"} and server.preemptions == 2
+    assert server.config["layer"]["value"].items() >= {"name": "huber", "scale": "spread"}.items()
+    assert [row["_step"] for row in server.history] == list(range(len(server.history)))
+    steps = [row[tracking.STEP] for row in server.history if "train/loss" in row]
+    assert steps == list(range(1, 13))
 
 
 def test_the_shipped_sweep_gives_arguments_that_are_accepted():
@@ -214,41 +224,26 @@ def test_a_service_that_cannot_start_is_a_warning(tmp_path, capsys, monkeypatch,
     assert "so for this run it is disabled" in capsys.readouterr().err
 
 
-class Server(BaseHTTPRequestHandler):
-    """Answers enough of W&B's protocol to start a run, until `server.is_down`."""
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize("is_stopped", [False, True])
+def test_an_outage_ends_with_how_to_sync(
+    tmp_path, capsys, monkeypatch, at_step, no_pictures, server, is_stopped
+):
+    def fail(task):
+        server.is_down = True
+        if is_stopped:
+            signal.raise_signal(signal.SIGTERM)
 
-    def do_POST(self):
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        if self.headers.get("Content-Encoding") == "gzip":
-            body = gzip.decompress(body)
-        project = {"name": "ddn-apps", "entity": {"name": "me"}}
-        data = {"viewer": {"id": "1", "entity": "me", "username": "me"}, "model": project}
-        if b"upsertBucket" in body:
-            name = json.loads(body)["variables"].get("name")
-            data = {"upsertBucket": {"bucket": {"id": "1", "name": name, "project": project}}}
-        answer = json.dumps({"data": data}).encode()
-        self.send_response(503 if self.server.is_down else 200)
-        self.send_header("Content-Length", str(len(answer)))
-        self.end_headers()
-        self.wfile.write(answer)
-
-    def log_message(self, *arguments):
-        pass
-
-
-def test_an_outage_ends_with_how_to_sync(tmp_path, capsys, monkeypatch, at_step, no_pictures):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Server) as server:
-        server.is_down = False
-        Thread(target=server.serve_forever, daemon=True).start()
-        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-        monkeypatch.setenv("WANDB_FINISH_TIMEOUT", "1")
-        at_step(2, lambda _: setattr(server, "is_down", True))
-        run = train(tmp_path / "run", "wandb.mode=online")
-        server.shutdown()
-    (recorded,) = (run / "wandb").glob("run-*")
-    assert f"wandb sync {recorded}" in capsys.readouterr().err
-    assert read_back(recorded, "--summary")["summary"]["test/samples"] == 23
+    log_in(monkeypatch, server)
+    monkeypatch.setenv("WANDB_FINISH_TIMEOUT", "1")
+    at_step(2, fail)
+    run, settings = tmp_path / "run", ["wandb.mode=online", "trainer.max_steps=3"]
+    assert cli("train", *TINY["clouds"], *settings, f"run_dir={run}") == 143 * is_stopped
+    (recorded,), error = (run / "wandb").glob("run-*"), capsys.readouterr().err
+    assert error.count("warning: W&B failed") == 1 and f"wandb sync {recorded}" in error
+    assert (
+        read_back(recorded, "--summary")["summary"]["train/loss" if is_stopped else "test/loss"] > 0
+    )
 
 
 @pytest.mark.parametrize(
