@@ -98,7 +98,7 @@ struct Points {
     } else {
       rows(span).template sum_down<K>(
           sums.data(), [=](Index j, int k) { return Channel{splat(y[k][j]), splat(w[k][j])}; },
-          [=](V sum, V x, Channel channel, int k, Index)
+          [=](V sum, V x, const Channel& channel, int k, Index)
               DDN_INLINE_LAMBDA { return sum + term(k, x - channel.y, channel.w); });
     }
   }
