@@ -15,6 +15,7 @@ import torch
 from ddn_apps.config import load_config
 from ddn_apps.training.cluster import check_devices
 from ddn_apps.training.ranks import build_trainer
+from ddn_apps.training.trained import open_run
 from tests.tiny import COMMAND, TINY, checkpoint, cli, column, scores, summary, train
 
 TWO = "trainer.devices=2"
@@ -90,6 +91,12 @@ def test_two_ranks_make_one_run_with_the_gradient_of_a_doubled_batch(launch, tmp
     (run,) = (tmp_path / "runs").iterdir()
     assert out.count("test/accuracy ") == 1
     assert len(list((run / "wandb").glob("offline-run-*"))) == 1
+    _, data, task = open_run(run, {})
+    data.setup()
+    losses = torch.cat([task.losses(batch, score=False) for batch in data.test_dataloader()])
+    table = next(run.glob("wandb/offline-run-*/**/worst_samples*.table.json"))
+    for sample, loss, *_ in json.loads(table.read_text())["data"]:  # gathered from both ranks
+        assert loss == pytest.approx(losses[int(sample.split()[-1])].item(), abs=1e-4)
 
     def gradients(saved):  # after one step, Adam's first moment is a tenth of the gradient
         return [state["exp_avg"] for state in saved["optimizer_states"][0]["state"].values()]
