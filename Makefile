@@ -6,13 +6,13 @@ KERNELS := $(MODULES) $(wildcard layers/kernels/*.h layers/kernels/*/*.h)
 TARGETS := -DDDN_SCALAR -UDDN_SCALAR $(if $(filter x86_64,$(shell uname -m)),-march=haswell -march=skylake-avx512)
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: setup train test lint sanitize
+.PHONY: setup train test lint docs sanitize
 
 setup: .venv/built
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	"$(BIN)/pip" install --editable ".[test,bench]"
+	"$(BIN)/pip" install --editable ".[test,bench,docs]"
 	touch $@ .venv/built
 
 .venv/built: setup.py $(KERNELS) | .venv/installed
@@ -33,6 +33,9 @@ lint: setup
 	printf '%s\n' $(TARGETS) | xargs -P 2 -n 1 $(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Werror \
 		-isystem "$$("$(BIN)/python" -c "import sysconfig; print(sysconfig.get_path('include'))")" \
 		-DDDN_INIT=PyInit_lint $(MODULES)
+
+docs: setup
+	"$(BIN)/mkdocs" build --strict --config-file .mkdocs.yml
 
 # The kernels' tests under AddressSanitizer and UBSan, in a copy. It needs GCC on Linux.
 sanitize: setup

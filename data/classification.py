@@ -8,7 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ddn_apps.data.files.layout import ClassFolder, find_classes, stratified_split
+from ddn_apps.data.files.layout import find_classes
+from ddn_apps.data.files.splits import ClassFolder, stratified_split
 from ddn_apps.data.module import DataModule, Splits
 from ddn_apps.errors import UserError
 

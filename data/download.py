@@ -134,6 +134,7 @@ def _unpack(archive: Path, folder: Path, md5: str | None) -> Path:
 
 def _members(archive: Path) -> Iterator[tuple[str, Iterator[bytes]]]:
     """Each regular file's name and content. Links and devices are refused."""
+    # tarfile's own `data` filter is missing from the Python 3.11.2 that Debian 12 ships.
     with _damage_named():
         if archive.suffix.lower() == ".zip":
             with zipfile.ZipFile(archive) as zipped:

@@ -73,8 +73,8 @@ def _evaluate(options: argparse.Namespace) -> None:
     if folder.started:
         for_evaluation(to_dict(folder.config()), file | overrides)
 
+    from ddn_apps.commands.evaluate import evaluate
     from ddn_apps.training.results import print_results
-    from ddn_apps.training.trained import evaluate
 
     process.prepare()
     figures = evaluate(options.run_dir, file | overrides)
@@ -87,7 +87,7 @@ def _evaluate(options: argparse.Namespace) -> None:
 def _predict(options: argparse.Namespace) -> int:
     RunFolder(options.run_dir).trained_checkpoint()
 
-    from ddn_apps.predict_command import print_predictions
+    from ddn_apps.commands.predict import print_predictions
 
     process.prepare()
     return print_predictions(
@@ -102,14 +102,14 @@ def _predict(options: argparse.Namespace) -> int:
 def _inspect(options: argparse.Namespace) -> int:
     config = load_config(options.settings)
 
-    from ddn_apps.inspection import inspect_data
+    from ddn_apps.commands.inspect import inspect_data
 
     process.prepare()
     return inspect_data(config, options.out)
 
 
 def _sweep(options: argparse.Namespace) -> int:
-    from ddn_apps.sweep import run_sweep
+    from ddn_apps.commands.sweep import run_sweep
 
     return run_sweep(options.over, options.settings)
 

@@ -21,6 +21,8 @@ __all__ = ["Prediction", "Predictor"]
 
 @dataclass(frozen=True)
 class Prediction:
+    """The likeliest class of a file, and the probability that the model gives it."""
+
     label: str
     probability: float
 
@@ -30,7 +32,15 @@ class Predictor:
 
     `task` is `clouds`, `images` or `matching`. A bad file raises a `ValueError` that names it.
     With `picture`, a method also saves a PNG file of the influence or the matches there.
-    `columns` replaces the run's `data.columns`, for files that do not name their own.
+
+    Args:
+        run_dir: the folder of a trained run.
+        columns: replaces the run's `data.columns`, for files that do not name their own.
+
+    Example:
+        ```python
+        print(Predictor("runs/first").classify("scan.xyz").label)
+        ```
     """
 
     def __init__(self, run_dir: str | Path, *, columns: Sequence[str] | None = None) -> None:
@@ -48,7 +58,7 @@ class Predictor:
     def classify(
         self, path: str | Path, *, picture: str | Path | None = None, index: int | None = None
     ) -> Prediction:
-        """`index` chooses a cloud in an HDF5 set."""
+        """The class of a cloud or an image. `index` chooses a cloud in an HDF5 set."""
         data, task = self._data, self._task
         if not (isinstance(data, ClassificationData) and isinstance(task, Classification)):
             raise UserError("This run matches sets: call match with two files.")

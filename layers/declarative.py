@@ -23,6 +23,17 @@ class DeclarativeNode(nn.Module):
     A subclass writes `solve`, `objective` and, if it has any, `constraints` and `inequalities`.
     First and second derivatives reach the tensor inputs and the node's own parameters. Samples must
     not depend on one another.
+
+    Example:
+        >>> class Mean(DeclarativeNode):
+        ...     def solve(self, x):
+        ...         return x.mean(1, keepdim=True)
+        ...
+        ...     def objective(self, x, y):
+        ...         return (x - y).square().sum(1)
+        >>> x = torch.ones(1, 4, requires_grad=True)
+        >>> torch.autograd.grad(Mean()(x), x)
+        (tensor([[0.2500, 0.2500, 0.2500, 0.2500]]),)
     """
 
     def solve(self, *xs: Any) -> Tensor:

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from ddn_apps.cli import parse
+from ddn_apps.commands.sweep import _choices, _combinations
 from ddn_apps.config import load_config
 from ddn_apps.config.schema import RULES
-from ddn_apps.sweep import _choices, _combinations
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 KEY = r"(?<![\w./])(?:data|model|optim|trainer|wandb|pool|matcher|grad_cost)\.\w+"
-NOT_KEYS = {"trainer.global_step", "pool.args", "matcher.args"}
+NOT_KEYS = {"trainer.global_step", "pool.args", "matcher.args", "model.args", "data.args"}
 COMMAND = r"^ *(?:\w+=\S+ )*(?:srun |torchrun .*? -m )?(?:ddn[-_]apps|python (train)\.py) (.*)"
 
 pytestmark = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,8 +46,13 @@ def test_python_runs(page):
 
 def test_commands_and_config_files_are_accepted(page):
     for block in blocks(page, "yaml"):
-        Path("my.yaml").write_text(block)
-        load_config(["my.yaml"])
+        if re.match(r"# \S+\.yaml\n", block):  # a file that the page's commands go on to name
+            path = Path(block.split()[1])
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(block)
+        else:
+            Path("my.yaml").write_text(block)
+            load_config(["my.yaml"])
     script = "\n".join(blocks(page, "bash|sh")).replace("\\\n", "")
     for train, rest in re.findall(COMMAND, script, re.M):
         arguments = shlex.split(f"{train} {rest}", comments=True)

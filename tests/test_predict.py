@@ -2,13 +2,16 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 from PIL import Image
 
 from ddn_apps.data.clouds.corruptions import CORRUPTIONS, mean_corruption_error
 from ddn_apps.data.clouds.module import corrupted
+from ddn_apps.data.files.clouds import read_cloud
 from ddn_apps.data.geometry import on_sphere
 from ddn_apps.data.module import SPLITS, Outliers
 from ddn_apps.predict import Predictor
@@ -204,10 +207,21 @@ def test_real_willow_keypoints_are_matched(
     stages = f"model.trainable_stages={trainable_stages}"
     assert cli("train", *willow, stages, f"run_dir={tmp_path}") == 0
     duck = max((real_data / "willow").rglob("Duck/*.mat"))
-    (found,), _ = answers(capsys, tmp_path, duck, duck)
-    assert [match[:2] for match in found["matches"]] == [[i, i] for i in range(10)]
+    # The same keypoints in another order, moved a little, beside a copy of their photo.
+    rng, points = np.random.default_rng(0), scipy.io.loadmat(duck)["pts_coord"].T
+    order = rng.permutation(10)
+    np.savetxt(tmp_path / "moved.txt", points[order] + rng.normal(0, 0.5, (10, 2)))
+    shutil.copy(duck.with_suffix(".png"), tmp_path / "moved.png")
+    (found,), _ = answers(capsys, tmp_path, tmp_path / "moved.txt", duck)
+    assert [match[:2] for match in found["matches"]] == [[i, j] for i, j in enumerate(order)]
 
 
-def test_real_files_of_every_format_are_classified(cloud_run, real_data, capsys):
+def test_a_real_file_gets_the_answer_of_its_points(cloud_run, real_data, tmp_path, capsys):
     found, _ = answers(capsys, cloud_run, real_data / "format-samples")
-    assert len(found) >= 5 and all(0.5 <= answer["probability"] <= 1 for answer in found)
+    for index, answer in enumerate(found):
+        np.save(tmp_path / f"{index:03}.npy", read_cloud(Path(answer["path"])))
+    expected, _ = answers(capsys, cloud_run, tmp_path)
+    assert len({answer["probability"] for answer in found}) >= 5
+    for answer, twin in zip(found, expected, strict=True):
+        assert answer["label"] == twin["label"]
+        assert answer["probability"] == pytest.approx(twin["probability"], abs=1e-3)

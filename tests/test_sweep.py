@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ddn_apps import sweep
+from ddn_apps.commands import child, sweep
 from ddn_apps.config import load_config
 from ddn_apps.errors import UserError
 from ddn_apps.training.run_folder import RunFolder
@@ -46,8 +46,8 @@ def empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def trainer(monkeypatch):
-    monkeypatch.setattr(sweep, "_train", Trainer())
-    return sweep._train
+    monkeypatch.setattr(child, "train", Trainer())
+    return child.train
 
 
 def reported(root):
@@ -160,8 +160,8 @@ sys.exit(128 + got[0])
 """
 SWEEP = """
 import sys
-from ddn_apps import sweep
-sweep._TRAIN = (sys.executable, "-c", sys.argv[1])
+from ddn_apps.commands import child, sweep
+child._TRAIN = (sys.executable, "-c", sys.argv[1])
 sys.exit(sweep.run_sweep(["seed=1,2"], ["pool=max"]))
 """
 

@@ -1,7 +1,9 @@
 # Your own images under data.root, one folder for each class, on a frozen ResNet-18.
+task: images
 pool: huber
 data:
   name: image_folder
+  target: ddn_apps.data.images.module.ImageFolder
   test_outliers: [0.25]
 model:
   trainable_stages: 0

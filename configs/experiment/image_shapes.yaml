@@ -1,7 +1,9 @@
 # Generated pictures of flat shapes among clutter. Nothing is downloaded.
+task: images
 pool: huber
 data:
   name: image_shapes
+  target: ddn_apps.data.images.shapes.ImageShapes
   train_size: 3200
   test_size: 1000
   image_size: 32

@@ -1,8 +1,10 @@
 # ModelNet40 (Wu et al., 2015), trained on clean clouds and tested with stray points.
+task: clouds
 pool: truncated_quadratic
 pool.alpha: 3.0  # sparse features have long tails, and the tails tell classes apart
 data:
   name: modelnet40
+  target: ddn_apps.data.clouds.modelnet40.ModelNet40
   batch_size: 64
   num_points: 64
   test_points: 256

@@ -1,8 +1,10 @@
 # Generated pairs of point sets with rotation, deformation, noise and points that have no partner.
+task: matching
 matcher: ot_dustbin
 matcher.threshold: auto
 data:
   name: point_matching
+  target: ddn_apps.data.pairs.generated.GeneratedPairs
   train_size: 3200
   test_size: 1000
   num_points: 20

@@ -1,8 +1,10 @@
 # Your own clouds or meshes under data.root, one folder for each class.
+task: clouds
 pool: truncated_quadratic
 pool.alpha: 3.0  # sparse features have long tails, and the tails tell classes apart
 data:
   name: pointcloud_folder
+  target: ddn_apps.data.clouds.module.CloudFolder
   batch_size: 16
   num_points: 128
   test_points: 512

@@ -1,8 +1,10 @@
 # Generated 3-D shapes with pose, noise and stray points. Nothing is downloaded.
+task: clouds
 pool: welsch
 pool.alpha: 1.5
 data:
   name: shapes
+  target: ddn_apps.data.clouds.shapes.Shapes
   train_size: 3200
   test_size: 1000
   cloud_points: 256

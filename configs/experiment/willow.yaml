@@ -1,7 +1,9 @@
 # Willow ObjectClass (Cho, Alahari and Ponce, 2013): 20 photos a class to train on, the rest to test.
+task: matching
 matcher: ot
 data:
   name: willow
+  target: ddn_apps.data.pairs.willow.Willow
   train_size: 2000
   batch_size: 20
   test_size: 2500

@@ -1,3 +1,3 @@
 # Baseline: the largest value of each channel.
 pool:
-  name: max
+  target: ddn_apps.models.baselines.MaxPool

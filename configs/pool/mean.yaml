@@ -1,3 +1,3 @@
 # Baseline: the mean of each channel.
 pool:
-  name: mean
+  target: ddn_apps.models.baselines.MeanPool

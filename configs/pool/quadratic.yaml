@@ -1,3 +1,3 @@
 # The mean, found through the declarative layer.
 pool:
-  name: quadratic
+  target: ddn_apps.layers.RobustVectorPool

@@ -19,9 +19,10 @@ from ddn_apps.data.clouds.strays import with_strays, without_outliers
 from ddn_apps.data.files.clouds import cloud_suffixes, read_scan, scan_of
 from ddn_apps.data.files.features import canonical
 from ddn_apps.data.files.hdf5 import member, read_hdf5
-from ddn_apps.data.files.layout import carved, read_all
+from ddn_apps.data.files.layout import read_all
 from ddn_apps.data.files.scan import Reading, Scan
 from ddn_apps.data.files.sets import holds_sets, read_sets
+from ddn_apps.data.files.splits import split_classes
 from ddn_apps.data.findings import warn_of
 from ddn_apps.data.geometry import normalised, rotation
 from ddn_apps.data.module import Outliers, Splits
@@ -217,7 +218,7 @@ class CloudFolder(CloudData):
         if holds_sets(self.folder, self.folder_suffixes):
             sets = read_sets(self.folder, lambda cloud: self._kept(scan_of(cloud, self.reading)))
             fractions = self.val_fraction, self.test_fraction
-            found = carved(self.folder, sets.classes, sets.splits, *fractions, self.seed)
+            found = split_classes(self.folder, sets.classes, sets.splits, *fractions, self.seed)
             return self.with_clouds(self.as_found(found), sets.scans)
         splits = self.class_folders()
         paths = sources(splits)

@@ -10,11 +10,12 @@ import numpy as np
 from ddn_apps.data.files.arrays import ARRAY_SUFFIXES
 from ddn_apps.data.files.clouds import cloud_suffixes, read_columns, read_points
 from ddn_apps.data.files.columns import Columns
-from ddn_apps.data.files.layout import complete_splits, known_files, list_files, read_all
+from ddn_apps.data.files.layout import known_files, list_files, read_all
 from ddn_apps.data.files.meshes import MESH_SUFFIXES
 from ddn_apps.data.files.returns import check_some_return, find_returns
 from ddn_apps.data.files.scan import Reading
 from ddn_apps.data.files.split_lists import SPLIT_NAMES
+from ddn_apps.data.files.splits import complete_splits
 from ddn_apps.data.files.tables import TABLE_SUFFIXES
 from ddn_apps.errors import UserError
 

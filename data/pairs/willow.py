@@ -1,26 +1,19 @@
 """Willow ObjectClass (Cho, Alahari and Ponce, 2013): ten keypoints in each photograph."""
 
-import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
-import torch
-from filelock import FileLock
-from torch import Tensor
 from torchvision.transforms.v2.functional import pil_to_tensor
 
-from ddn_apps.atomic import atomic_write
-from ddn_apps.data.cache import cache_folder
 from ddn_apps.data.download import fetch_archive
 from ddn_apps.data.files.images import IMAGE_SUFFIXES, read_image
 from ddn_apps.data.files.layout import list_files, read_all
-from ddn_apps.data.files.progress import progress_bar
 from ddn_apps.data.module import Split, Splits
-from ddn_apps.data.pairs.module import PairData, PointSet, read_set
+from ddn_apps.data.pairs.module import PointSet, read_set
+from ddn_apps.data.pairs.photos import PhotoPairs
 from ddn_apps.errors import UserError
 
 URLS = [
@@ -33,14 +26,12 @@ TRAINING_PHOTOS = 20
 
 
 @dataclass(kw_only=True, eq=False)
-class Willow(PairData):
+class Willow(PhotoPairs):
     """Pairs of photos of one class, with the classes in equal shares.
 
     The first 20 photos of a class, by name, are for training, and the last few of those are held
     out for validation. Test pairs come from the rest.
     """
-
-    image_size: int = 256
 
     def load(self) -> Splits:
         folder = (
@@ -83,38 +74,6 @@ class Willow(PairData):
         image = read_image(photos[0])
         resized = pil_to_tensor(image.resize((self.image_size, self.image_size))).numpy()
         return PointSet(points, 2 * points / image.size - 1, resized)
-
-    def replace_photos(self, describe: Callable[[Tensor, Tensor], Tensor], identity: bytes) -> None:
-        """Swap each photo for the features that a frozen network finds at its keypoints.
-
-        They are cached on disk, under the photos and the `identity` of the network.
-        """
-        digest = hashlib.sha256(identity)
-        for one in self.sets:
-            digest.update(np.asarray(one.photo).tobytes() + one.features.tobytes())
-        path = cache_folder() / "features" / f"{digest.hexdigest()[:32]}.npy"
-        with FileLock(path.with_suffix(".lock")):
-            try:
-                features = np.load(path)
-            except (OSError, ValueError, EOFError):
-                features = self._described(describe)
-                with atomic_write(path) as file:
-                    np.save(file, features)
-        self.sets = [PointSet(one.points, f) for one, f in zip(self.sets, features, strict=True)]
-
-    def drop_photos(self) -> None:
-        """For a model that reads geometry alone."""
-        self.sets = [PointSet(one.points, one.features[:, :0]) for one in self.sets]
-
-    @torch.no_grad()
-    def _described(self, describe: Callable[[Tensor, Tensor], Tensor]) -> np.ndarray:
-        features = []
-        with progress_bar() as bar:
-            for one in bar.track(self.sets, description="Describing keypoints"):
-                batch = one.as_batch()
-                assert batch.photos is not None
-                features.append(describe(batch.photos, batch.features)[0].numpy())
-        return np.stack(features)
 
     def _add_class(self, folder: Path) -> range:
         read = read_all(list_files(folder, [".mat"]), self.from_file, f"Reading {folder.name}")

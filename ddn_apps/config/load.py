@@ -11,8 +11,8 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ddn_apps.config import released, sources, values
-from ddn_apps.config.schema import RULES, TASK_OF_DATA, Config, Matcher, Pool
+from ddn_apps.config import classes, released, sources, values
+from ddn_apps.config.schema import RULES, TASKS, Config, Matcher, Pool
 from ddn_apps.config.sources import Interpolation, Settings
 from ddn_apps.errors import UserError
 
@@ -41,8 +41,8 @@ def load_config(arguments: Sequence[str]) -> Config:
     if resume:
         return _resumed(Path(resume), file, overrides)
     config = merge(file, overrides, _from_wandb_variables(file | overrides))
-    if "experiment" in overrides and "data.name" not in overrides:
-        wanted = sources.shipped("experiment", config.experiment)["data.name"]
+    if "experiment" in overrides and not overrides.keys() & {"data.name", "data.target"}:
+        wanted = classes.experiment_settings(config.experiment).get("data.name", config.data.name)
         if config.data.name != wanted:
             raise UserError(
                 f"experiment={config.experiment}: the config file sets data.name="
@@ -59,13 +59,22 @@ def merge(*layers: Settings) -> Config:
     name = "shapes"
     for layer in layers:
         name = layer.get("experiment", name)
-    settings: Settings = {"experiment": name}
-    experiment = sources.shipped("experiment", name)
+    settings: Settings = {"experiment": name, "data.name": "shapes"}
+    # A saved config is complete, so the user's own experiment file need not be at hand.
+    is_saved = any(
+        layer.get("experiment") == name and "data.target" in layer and "resume" in layer
+        for layer in layers
+    )
+    is_shipped = name in sources.shipped_names("experiment")
+    experiment = classes.experiment_settings(name) if is_shipped or not is_saved else {}
     for layer in (experiment, *map(released.completed, layers)):
-        settings |= _expand_groups(layer, experiment)
-    task = TASK_OF_DATA[_read("data.name", settings["data.name"])]
+        settings = _applied(settings, layer, experiment)
+    task = _task(settings, experiment)
     if settings.setdefault("task", task) != task:
         raise UserError(f"task={settings['task']}: the task follows from experiment=, here {task}.")
+    if not settings.keys() & {"pool.name", "matcher.name"}:
+        default = {"matcher": "ot_dustbin"} if task == "matching" else {"pool": "huber"}
+        settings = _applied({}, default, {}) | settings
     config = _to_config(task, settings)
     _check_together(config)
     return config
@@ -77,12 +86,18 @@ def for_evaluation(saved: dict[str, Any], overrides: Settings) -> Config:
     if overrides.keys() & {"experiment", "data.root"} and saved["task"] != "matching":
         settings["data.extensions"] = []  # they chose among the run's own files
     if "experiment" in overrides:  # other data for the same model
-        other = sources.shipped("experiment", overrides["experiment"])
-        name = other["data.name"]
-        if TASK_OF_DATA[name] != saved["task"]:
+        other = classes.experiment_settings(overrides["experiment"])
+        name = other.setdefault("data.name", "shapes")
+        if _task(other, other) != saved["task"]:
             raise UserError(f"experiment={name}: this run's task is {saved['task']}.")
         if name != settings["data.name"]:
-            settings |= {"data.name": name, "data.root": None, "data.test_size": None}
+            own = {
+                k: v
+                for k, v in other.items()
+                if k.startswith("data.") and classes.is_about_class(k)
+            }
+            settings = _applied(settings, {"data.name": name} | own, {})
+            settings |= {"data.root": None, "data.test_size": None}
             if "data.max_rotation" in settings:
                 settings["data.max_rotation"] = other.get("data.max_rotation", 0)
         overrides = {key: value for key, value in overrides.items() if key != "experiment"}
@@ -128,17 +143,46 @@ def _from_wandb_variables(given: Settings) -> Settings:
     }
 
 
-def _expand_groups(layer: Settings, experiment: Settings) -> Settings:
+def _applied(settings: Settings, layer: Settings, experiment: Settings) -> Settings:
+    """`settings`, then the files that `layer` names, and then its own keys."""
     # An empty section, or one whose lines are all commented out, sets nothing.
     own = {key: value for key, value in layer.items() if key not in SECTIONS or value is not None}
-    expanded: Settings = {}
     for group in LAYERS:
         name = own.pop(group, own.get(f"{group}.name"))
-        if name is not None:
-            expanded |= {f"{group}.name": name, f"{group}.target": None}
-            expanded |= sources.shipped(group, name)
-            expanded |= {k: v for k, v in experiment.items() if k.startswith(f"{group}.")}
-    return expanded | own
+        if name is None:
+            continue
+        # A saved config names the user's class itself, and their file may be elsewhere.
+        is_described = own.get(f"{group}.target") and f"{group}.name" in own
+        if name in sources.shipped_names(group) or not is_described:
+            settings = _without_class(settings, group) | classes.layer_settings(group, name)
+        settings[f"{group}.name"] = name
+        shared = {
+            k: v
+            for k, v in experiment.items()
+            if k.startswith(f"{group}.") and k != f"{group}.name"
+        }
+        settings |= {key: value for key, value in shared.items() if not classes.is_about_class(key)}
+    if own.get("data.target"):
+        own.setdefault("data.name", re.split("[.:]", str(own["data.target"]))[-1])
+    if own.get("data.name", settings.get("data.name")) != settings.get("data.name"):
+        settings = _without_class(settings, "data")
+    return settings | own
+
+
+def _without_class(settings: Settings, section: str) -> Settings:
+    prefixes = f"{section}.target", f"{section}.args."
+    return {key: value for key, value in settings.items() if not key.startswith(prefixes)}
+
+
+def _task(settings: Settings, experiment: Settings) -> str:
+    """A shipped data set has its own. For the user's, it is theirs or their experiment's."""
+    if not _read("data.target", settings.get("data.target")):
+        return classes.shipped_task(_read("data.name", settings["data.name"]))
+    if "task" in settings:
+        return str(_read("task", settings["task"]))
+    if experiment.get("data.target"):
+        raise UserError(f"The experiment must give its task: one of {', '.join(TASKS)}.")
+    return classes.shipped_task(experiment.get("data.name", "shapes"))
 
 
 def _to_config(task: str, settings: Settings) -> Config:
@@ -162,7 +206,9 @@ def _to_config(task: str, settings: Settings) -> Config:
 
 def _check_key(key: str, task: str) -> None:
     section = key.partition(".")[0]
-    is_known = key in RULES or key.startswith(("pool.args.", "matcher.args."))
+    is_known = key in RULES or (
+        section in classes.REPLACEABLE and key.startswith(f"{section}.args.")
+    )
     if not is_known:
         same_name = [known for known in RULES if known.endswith("." + key.rpartition(".")[2])]
         raise UserError(f"Unknown key {key}. {values.suggest(key, same_name or [*RULES, *LAYERS])}")
@@ -192,7 +238,7 @@ def _escaped(value: Any) -> Any:
 
 def _check_together(config: Config) -> None:
     data, model = config.data, config.model
-    if data.name.endswith("_folder") and data.root is None:
+    if data.name.endswith("_folder") and not data.target and data.root is None:
         raise UserError(f"experiment={data.name} reads your files: add data.root=FOLDER.")
     if config.task != "matching" and model.batch_norm and data.batch_size < 2:
         raise UserError("data.batch_size=1: must be at least 2, for batch normalisation.")

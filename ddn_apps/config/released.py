@@ -39,7 +39,7 @@ AS_FIRST_RELEASED: dict[str, Settings] = {
 
 def completed(settings: Settings) -> Settings:
     """A saved config with the keys that it predates. Other settings are returned as they are."""
-    # A run saves every key, and nobody has a reason to write these two.
-    if not {"task", "data.name"} <= settings.keys():
+    # A run saves every key, and nobody has a reason to write these two without the third.
+    if not {"task", "data.name"} <= settings.keys() or "data.target" in settings:
         return settings
     return AS_FIRST_RELEASED.get(str(settings["task"]), {}) | settings

@@ -8,11 +8,6 @@ from ddn_apps.config import values
 from ddn_apps.config.values import Reader, flag, list_of, number, one_of, optional, text, whole
 
 TASKS = ("clouds", "images", "matching")
-TASK_OF_DATA = {
-    **dict.fromkeys(("shapes", "modelnet40", "pointcloud_folder"), "clouds"),
-    **dict.fromkeys(("image_shapes", "imagenette", "cifar10", "image_folder"), "images"),
-    **dict.fromkeys(("point_matching", "willow", "matching_folder"), "matching"),
-}
 PRECISIONS = ("32", "32-true", "64", "64-true", "16", "16-mixed", "bf16", "bf16-mixed")
 
 positive = number("(0, inf)")
@@ -36,8 +31,16 @@ def setting(default: Any, read: Reader, *tasks: str) -> Any:
 
 
 @dataclass
-class Data:
-    name: str = setting("shapes", one_of(*TASK_OF_DATA))
+class Replaceable:
+    """A section that can name the user's own class, and its keyword arguments."""
+
+    target: str | None = setting(None, optional(import_path))
+    args: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Data(Replaceable):
+    name: str = setting("shapes", text)
     root: str | None = setting(None, optional(values.path))
     seed: int = setting(0, seed_number)
     batch_size: int = setting(32, whole(1))
@@ -73,7 +76,7 @@ class Data:
 
 
 @dataclass
-class Model:
+class Model(Replaceable):
     widths: list[int] = setting([512], list_of(whole(1)), "clouds")
     frequencies: int = setting(64, whole(0), "clouds")
     frequency_scale: float = setting(5.0, positive, "clouds")
@@ -92,12 +95,10 @@ class Model:
 
 
 @dataclass
-class Layer:
+class Layer(Replaceable):
     """What the pool and the matcher share."""
 
     name: str = setting("", text)
-    target: str | None = setting(None, optional(import_path))
-    args: dict[str, Any] = field(default_factory=dict)
     tol: float | None = setting(None, optional(non_negative))
     max_iter: int | None = setting(None, optional(whole(1)))
 

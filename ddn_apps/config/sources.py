@@ -64,14 +64,19 @@ def shipped_names(group: str) -> list[str]:
     return sorted(path.stem for path in _shipped_folder(group).glob("*.yaml"))
 
 
-def shipped(group: str, name: Any) -> Settings:
-    """The file that `experiment=NAME`, `pool=NAME` or `matcher=NAME` stands for."""
-    names = shipped_names(group)
-    if name not in names:
+def named(group: str, name: Any) -> Settings:
+    """The file that `experiment=NAME`, `pool=NAME` or `matcher=NAME` stands for.
+
+    It is ours if we ship one, and otherwise the user's, from `configs/GROUP` in the current folder.
+    """
+    folders = (Path("configs", group), _shipped_folder(group))
+    files = {path.stem: path for folder in folders for path in folder.glob("*.yaml")}
+    if not isinstance(name, str) or name not in files:
+        names = sorted(files)
         raise UserError(
             f"{group}={name}: must be one of {', '.join(names)}. {suggest(str(name), names)}"
         )
-    return from_file(_shipped_folder(group) / f"{name}.yaml")
+    return from_file(files[name])
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> Settings:

@@ -38,6 +38,10 @@ class GradientCost(Callback):
             LightningModule, as in `{"pool": "model.pool"}`.
         every_n_steps: optimizer steps from one timed step to the next. Memory and gradient
             error cost more, and are taken a quarter as often.
+
+    Example:
+        >>> from pytorch_lightning import Trainer
+        >>> trainer = Trainer(callbacks=[GradientCost({"pool": "model.pool"})], logger=False)
     """
 
     def __init__(self, layers: Mapping[str, nn.Module | str], *, every_n_steps: int = 50) -> None:

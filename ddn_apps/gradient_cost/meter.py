@@ -34,7 +34,16 @@ class Memory:
 
 @dataclass(frozen=True)
 class Cost(Memory):
-    """One call's bytes and times."""
+    """One call's bytes and times.
+
+    Attributes:
+        forward_ms: the time of the forward pass.
+        backward_ms: the time of the backward pass.
+        saved_bytes: what autograd keeps for the backward pass.
+        forward_peak_bytes: the most that the forward pass has allocated at once.
+        backward_peak_bytes: the same for the backward pass, with what the forward pass left.
+        peak_bytes: the larger of those two.
+    """
 
     forward_ms: float
     backward_ms: float
@@ -46,6 +55,18 @@ def measure(layer: Callable[..., object], /, *inputs: Any, **kwargs: Any) -> Cos
     The backward pass reaches the inputs and parameters that require a gradient, and costs
     nothing if none does. Times are medians of five runs, after a warm-up.
     Inputs, gradients, buffers and random generators are left as they were.
+
+    Args:
+        layer: a module, or any function of tensors.
+        *inputs: its arguments.
+        **kwargs: its keyword arguments.
+
+    Returns:
+        The time of each pass, their peaks of memory, and what autograd kept between them.
+
+    Example:
+        >>> measure(torch.nn.Softmax(1), torch.randn(8, 100, requires_grad=True)).saved_bytes
+        3200
     """
     arguments = Arguments(inputs, kwargs)
     with _buffers_restored(layer), private_randomness(device_of(arguments)):

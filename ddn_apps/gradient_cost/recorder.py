@@ -1,5 +1,6 @@
 """Watching a layer through a real training step, with hooks that change nothing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -51,6 +52,7 @@ class Recorder:
         self.copy_error: Exception | None = None
         self.overhead: list[Stopwatch] = []
         self._device = device
+        self._failure: Exception | None = None
         self._forward: list[Stopwatch] = []
         self._backward: dict[tuple[int, int | None], Stopwatch] = {}
         self._running: list[tuple[Stopwatch, int, Call | None]] = []
@@ -58,8 +60,10 @@ class Recorder:
         self._iterations = 0
         self._converged: list[Tensor] = []
         self._handles: list[RemovableHandle] = [
-            layer.register_forward_pre_hook(self._enter, with_kwargs=True, prepend=True),
-            layer.register_forward_hook(self._leave),
+            layer.register_forward_pre_hook(
+                self._guarded(self._enter), with_kwargs=True, prepend=True
+            ),
+            layer.register_forward_hook(self._guarded(self._leave)),
         ]
         self._handles += [
             module.register_forward_hook(self._read_solver)
@@ -73,6 +77,8 @@ class Recorder:
 
     def figures(self) -> dict[str, float]:
         """Totals over the recorded calls, or nothing if there was none."""
+        if self._failure is not None:
+            raise self._failure
         if not self._forward:
             return {}
         solved = sum(int(converged.sum()) for converged in self._converged)
@@ -85,8 +91,21 @@ class Recorder:
             "grad_norm": sum(float(norm) ** 2 for norm in self._gradient_norms) ** 0.5,
         }
 
+    def _guarded(self, hook: Callable[..., None]) -> Callable[..., None]:
+        """The hooks call private functions of torch. If those change, training must go on."""
+
+        def guarded(*arguments: Any) -> None:
+            if torch.compiler.is_compiling() or self._failure is not None:
+                return
+            try:
+                hook(*arguments)
+            except Exception as error:
+                self._failure = error
+
+        return guarded
+
     def _enter(self, layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if torch.compiler.is_compiling() or self.paused:
+        if self.paused:
             return
         overhead = Stopwatch(self._device)
         arguments = Arguments(args, kwargs)
@@ -100,7 +119,7 @@ class Recorder:
         self._running.append((Stopwatch(self._device), next_node_number(), call))
 
     def _leave(self, layer: nn.Module, args: object, output: object) -> None:
-        if torch.compiler.is_compiling() or self.paused:
+        if self.paused:
             return
         forward, first, call = self._running.pop()
         forward.stop()
@@ -110,9 +129,13 @@ class Recorder:
         # Autograd runs one call's nodes in a row, so the first and the last bound their time.
         graph = Subgraph(output, first)
         for node in graph.entries:
-            self._handles.append(node.register_prehook(partial(self._start_backward, first)))
+            self._handles.append(
+                node.register_prehook(self._guarded(partial(self._start_backward, first)))
+            )
         for node in graph.exits:
-            self._handles.append(node.register_hook(partial(self._stop_backward, first)))
+            self._handles.append(
+                node.register_hook(self._guarded(partial(self._stop_backward, first)))
+            )
         if call is not None:
             self.calls.append(call)
             for position, tensor in enumerate(tensors_in(output)):

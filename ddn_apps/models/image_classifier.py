@@ -1,5 +1,7 @@
 """An image backbone with its global pool replaced."""
 
+from typing import cast
+
 from torch import nn
 
 from ddn_apps.models.backbone import Backbone
@@ -8,9 +10,13 @@ from ddn_apps.models.classifier import PooledClassifier
 
 class ImageClassifier(PooledClassifier):
     def __init__(
-        self, backbone: Backbone, pool: nn.Module, num_classes: int, *, dropout: float
+        self, backbone: nn.Module, pool: nn.Module, num_classes: int, *, dropout: float
     ) -> None:
-        channels = backbone.channels[-1]
+        channels = (
+            backbone.channels[-1]
+            if isinstance(backbone, Backbone)
+            else cast(int, backbone.channels)
+        )
         linear = nn.Linear(channels, num_classes)
         nn.init.zeros_(linear.weight)  # a short run would not unlearn a random start
         head = nn.Sequential(

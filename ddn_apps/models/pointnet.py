@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -79,10 +80,13 @@ class PointNet(PooledClassifier):
         dropout: float,
         shape_values: int = 0,
         encoding: str = "centred",
+        encoder: Any = None,
     ) -> None:
-        encoder = PointEncoder(
-            widths, frequencies, frequency_scale, batch_norm, shape_values, encoding
-        )
+        """An `encoder` of the user's takes the place of ours, and has its own `channels`."""
+        if encoder is None:
+            encoder = PointEncoder(
+                widths, frequencies, frequency_scale, batch_norm, shape_values, encoding
+            )
         sizes = [encoder.channels, *head_widths]
         # Stray points that the pool lets in mostly dilute its vector, which the norm undoes.
         rescale = nn.LayerNorm(encoder.channels, elementwise_affine=False)

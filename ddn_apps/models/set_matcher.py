@@ -24,6 +24,7 @@ class SetMatcher(nn.Module):
         dimensions: int,
         features: int,
         appearance: "Appearance | None" = None,
+        encoder: nn.Module | None = None,
         width: int,
         heads: int,
         depth: int,
@@ -31,7 +32,9 @@ class SetMatcher(nn.Module):
     ) -> None:
         """With no `dimensions` it ignores position, and with no `features` it ignores those."""
         super().__init__()
-        self.appearance = appearance
+        self.appearance, self.encoder = appearance, encoder
+        if encoder is not None:  # the user's takes the place of our two
+            dimensions = features = 0
         self.encode_position = _mlp(dimensions + RINGS, width) if dimensions else None
         self.encode_features = _mlp(features, width) if features else None
         self.feature_dropout = nn.Dropout(dropout)
@@ -64,14 +67,16 @@ class SetMatcher(nn.Module):
         return plan
 
     def encode(self, sets: Sets) -> Tensor:
+        features = sets.features
+        if self.appearance is not None and sets.photos is not None:
+            features = self.appearance(sets.photos, features)
         codes = []
+        if self.encoder is not None:
+            codes.append(self.encoder(sets.points, features, sets.mask))
         if self.encode_position is not None:
             place = torch.cat([sets.points, ring_counts(sets.points, sets.mask)], dim=2)
             codes.append(self.encode_position(place))
         if self.encode_features is not None:
-            features = sets.features
-            if self.appearance is not None and sets.photos is not None:
-                features = self.appearance(sets.photos, features)
             codes.append(self.encode_features(self.feature_dropout(features)))
         return torch.stack(codes).sum(0)
 

@@ -3,7 +3,6 @@
 import hashlib
 import inspect
 import pkgutil
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,30 +10,19 @@ from typing import Any, TypeVar
 from torch import nn
 
 from ddn_apps.config import Config
-from ddn_apps.config.schema import Layer, Matcher, Pool
+from ddn_apps.config.classes import shipped_class
+from ddn_apps.config.schema import Layer, Replaceable
 from ddn_apps.config.values import suggest
 from ddn_apps.data.clouds.local_shape import VALUES_PER_SCALE
-from ddn_apps.data.clouds.modelnet40 import ModelNet40
-from ddn_apps.data.clouds.module import CloudFolder
-from ddn_apps.data.clouds.shapes import Shapes
+from ddn_apps.data.clouds.module import CloudData
 from ddn_apps.data.files.features import canonical, width_of
-from ddn_apps.data.images.module import ImageFolder
-from ddn_apps.data.images.public import Cifar10, Imagenette
-from ddn_apps.data.images.shapes import ImageShapes
+from ddn_apps.data.images.module import ImageData
 from ddn_apps.data.module import DataModule, Facts
-from ddn_apps.data.pairs.folder import PairFolder
-from ddn_apps.data.pairs.generated import GeneratedPairs
-from ddn_apps.data.pairs.willow import Willow
+from ddn_apps.data.pairs.module import PairData
+from ddn_apps.data.pairs.photos import PhotoPairs
 from ddn_apps.errors import UserError
-from ddn_apps.layers import (
-    OptimalTransport,
-    PartialAssignment,
-    RobustVectorPool,
-    UnbalancedTransport,
-)
 from ddn_apps.models import weights
 from ddn_apps.models.backbone import Backbone, backbone_names, convolutional_part, pixel_statistics
-from ddn_apps.models.baselines import DualSoftmax, MatchableDualSoftmax, MaxPool, MeanPool
 from ddn_apps.models.classifier import PooledClassifier
 from ddn_apps.models.image_classifier import ImageClassifier
 from ddn_apps.models.pointnet import PointNet
@@ -42,28 +30,23 @@ from ddn_apps.models.set_matcher import Appearance, SetMatcher
 from ddn_apps.tasks.base import Optimiser, Task
 from ddn_apps.tasks.classification import Classification
 from ddn_apps.tasks.matching import Matching
+from ddn_apps.training.users_code import blamed_on, users_class
 
 T = TypeVar("T")
 
-DATA: dict[str, type[DataModule]] = {
-    "shapes": Shapes,
-    "modelnet40": ModelNet40,
-    "pointcloud_folder": CloudFolder,
-    "image_shapes": ImageShapes,
-    "imagenette": Imagenette,
-    "cifar10": Cifar10,
-    "image_folder": ImageFolder,
-    "point_matching": GeneratedPairs,
-    "willow": Willow,
-    "matching_folder": PairFolder,
-}
+DATA_OF_TASK = {"clouds": CloudData, "images": ImageData, "matching": PairData}
 
 
 def build_data(config: Config, facts: Facts | None = None) -> DataModule:
     """With `facts`, the data module of a model that is already trained. Nothing is read yet."""
-    return _from_section(
-        DATA[config.data.name], config.data, train_seed=config.seed, facts=facts or Facts()
+    kind, section = _data_class(config), config.data
+    settings = _accepted(
+        kind, asdict(section) | {"train_seed": config.seed, "facts": facts or Facts()}
     )
+    if not section.target:
+        return kind(**settings)
+    with blamed_on("data", section.target):
+        return kind(**settings | section.args)
 
 
 def build_task(config: Config, facts: Facts, *, pretrained: bool = True) -> Task:
@@ -87,12 +70,14 @@ def check_model(config: Config, *, pretrained: bool) -> None:
     if pretrained and model.weights and not Path(model.weights).is_file():
         raise UserError(f"model.weights={model.weights}: no such file.")
     if config.layer.target:
-        _users_layer(config.layer_key, config.layer)
+        _users_module(config.layer_key, config.layer)
+    if model.target:
+        users_class("model", model.target, nn.Module)
 
 
 def cache_features(data: DataModule, task: Task) -> None:
     """A frozen backbone need see each photo only once. Call this when its weights are final."""
-    if not isinstance(data, Willow):
+    if not isinstance(data, PhotoPairs):
         return
     appearance = task.model.appearance
     if not isinstance(appearance, Appearance):
@@ -104,44 +89,21 @@ def cache_features(data: DataModule, task: Task) -> None:
         data.replace_photos(appearance, digest.digest())
 
 
-def build_pool(pool: Pool) -> nn.Module:
-    if pool.target:
-        return _users_layer("pool", pool)
-    if pool.name in ("max", "mean"):
-        return MaxPool() if pool.name == "max" else MeanPool()
-    return RobustVectorPool(
-        pool.name,
-        pool.alpha,
-        scale=pool.scale,
-        learn_alpha=pool.learn_alpha,
-        channelwise=pool.channelwise,
-        backward=pool.backward,
-        tol=pool.tol,
-        max_iter=pool.max_iter,
+def build_layer(key: str, layer: Layer, **offered: Any) -> nn.Module:
+    """Ours get the section's keys that they have parameters for. A user's gets its `args`."""
+    if layer.target:
+        return _users_module(key, layer)
+    module: nn.Module = _from_section(
+        pkgutil.resolve_name(shipped_class(key, layer.name)), layer, **offered
     )
-
-
-def build_matcher(matcher: Matcher, width: int) -> nn.Module:
-    if matcher.target:
-        return _users_layer("matcher", matcher)
-    if matcher.name == "dual_softmax":
-        return DualSoftmax(matcher.gamma, learn_gamma=matcher.learn_gamma)
-    if matcher.name == "dual_softmax_matchability":
-        return MatchableDualSoftmax(width, matcher.gamma, learn_gamma=matcher.learn_gamma)
-    options = _picked(matcher, "gamma", "learn_gamma", "backward", "tol", "max_iter")
-    if matcher.name == "ot":
-        return OptimalTransport(log=True, **options)
-    if matcher.name == "ot_unbalanced":
-        # Masks serve as masses, so each real point has 1, and so has a sure match.
-        return UnbalancedTransport(matcher.rho, log=True, **options)
-    return PartialAssignment(log=True, **options, **_picked(matcher, "dustbin", "learn_dustbin"))
+    return module
 
 
 def _classifier(config: Config, num_classes: int, pretrained: bool) -> PooledClassifier:
     assert config.pool is not None
-    pool, model = build_pool(config.pool), config.model
+    pool, model = build_layer("pool", config.pool, penalty=config.pool.name), config.model
     if config.task == "images":
-        backbone = _backbone(config, pretrained)
+        backbone = _users_encoder(config) if model.target else _backbone(config, pretrained)
         return ImageClassifier(backbone, pool, num_classes, dropout=model.dropout)
     data = config.data
     carried = sum(map(width_of, canonical(data.features))) + data.keep_size
@@ -149,6 +111,7 @@ def _classifier(config: Config, num_classes: int, pretrained: bool) -> PooledCla
     return PointNet(
         pool,
         num_classes,
+        encoder=_users_encoder(config) if model.target else None,
         shape_values=VALUES_PER_SCALE * len(data.shape_scales) + carried,
         **_picked(model, *names, "encoding"),
     )
@@ -160,13 +123,19 @@ def _set_matcher(config: Config, facts: Facts, pretrained: bool) -> SetMatcher:
     features, appearance = len(facts.feature_mean), None
     if inputs == "geometry":
         features = 0
-    elif config.data.name == "willow":
+    elif issubclass(_data_class(config), PhotoPairs):
         appearance = Appearance(_backbone(config, pretrained))
         features = appearance.channels
     elif inputs == "appearance" and not features:
         raise UserError("model.inputs=appearance: these points have no features. Use geometry.")
+    width = config.model.width
+    matcher, encoder = build_layer("matcher", config.matcher, log=True, width=width), None
+    if config.model.target:
+        sizes = {"dimensions": facts.dimensions, "features": features, "width": width}
+        encoder = _users_module("model", config.model, **sizes)
     return SetMatcher(
-        build_matcher(config.matcher, config.model.width),
+        matcher,
+        encoder=encoder,
         dimensions=0 if inputs == "appearance" else facts.dimensions,
         features=features,
         appearance=appearance,
@@ -184,24 +153,39 @@ def _backbone(config: Config, pretrained: bool) -> Backbone:
     return Backbone(trunk, model.trainable_stages, pixel_statistics(model.backbone))
 
 
-def _users_layer(key: str, layer: Layer) -> nn.Module:
-    # `python train.py` finds a module in the current folder, so `ddn-apps` should too.
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        found = pkgutil.resolve_name(str(layer.target))
-        if not (isinstance(found, type) and issubclass(found, nn.Module)):
-            raise TypeError("it is not a subclass of torch.nn.Module")
-        return found(**layer.args)
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise UserError(f"{key}.target={layer.target}: {error}") from None
+def _data_class(config: Config) -> type[DataModule]:
+    if config.data.target:
+        return users_class("data", config.data.target, DATA_OF_TASK[config.task])
+    found: type[DataModule] = pkgutil.resolve_name(shipped_class("data", config.data.name))
+    return found
+
+
+def _users_module(key: str, section: Replaceable, **offered: Any) -> nn.Module:
+    assert section.target is not None
+    kind = users_class(key, section.target, nn.Module)
+    with blamed_on(key, section.target):
+        return kind(**_accepted(kind, offered) | section.args)
+
+
+def _users_encoder(config: Config, **offered: Any) -> nn.Module:
+    encoder = _users_module("model", config.model, **offered)
+    if not isinstance(getattr(encoder, "channels", None), int):
+        raise UserError(
+            f"model.target={config.model.target}: needs the attribute `channels`, an int."
+        )
+    return encoder
 
 
 def _picked(section: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(section, name) for name in names}
 
 
-def _from_section(kind: type[T], section: Any, **extra: Any) -> T:
-    """Build an object from those settings of a section that it has parameters for."""
-    names = inspect.signature(kind).parameters
-    return kind(**{key: value for key, value in asdict(section).items() if key in names}, **extra)
+def _from_section(kind: type[T], section: Any, **offered: Any) -> T:
+    return kind(**_accepted(kind, asdict(section) | offered))
+
+
+def _accepted(kind: type, offered: dict[str, Any]) -> dict[str, Any]:
+    """Those of the settings that a class has parameters for."""
+    parameters = inspect.signature(kind).parameters
+    named = {name for name, each in parameters.items() if each.kind is not each.VAR_POSITIONAL}
+    return {key: value for key, value in offered.items() if key in named}

@@ -60,9 +60,6 @@ class Checkpointing(Callback):
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
         self._step = trainer.global_step
-        # Dropout then depends only on the batch's place in the run, so no RNG state is saved.
-        place = (self.data.train_seed, trainer.current_epoch, batch_idx, trainer.global_rank)
-        torch.manual_seed(hash(place))
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -110,7 +107,7 @@ class Checkpointing(Callback):
 
         # Logs, which cannot fail, first and `last` last: what a kill leaves ahead is made again.
         on_rank_zero(trainer, save_logs)
-        is_best = self.progress.best_step == trainer.global_step
+        is_best = self.progress.best.step == trainer.global_step
         best = [self.folder.best_checkpoint] if is_best else []
         for path in (*best, self.folder.last_checkpoint):
             trainer.save_checkpoint(path, weights_only=False)

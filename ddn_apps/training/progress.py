@@ -6,6 +6,8 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
+from ddn_apps.training.selection import Best
+
 
 class Progress(Callback):
     """Lightning's own logging follows a step's checkpoint, which would leave a gap on resume."""
@@ -13,20 +15,21 @@ class Progress(Callback):
     def __init__(self, every_n_steps: int) -> None:
         self.every_n_steps = every_n_steps
         self.latest: dict[str, float] = {}
-        self.best: dict[str, float] = {}
-        self.best_step = -1
+        self.best = Best()
         self.seconds = 0.0
         self._clock = 0.0
 
     def summary(self) -> dict[str, float]:
         """The last loss, the validation figures of the best checkpoint, and the time so far."""
-        return self.latest | self.best | {"train/seconds": self.seconds}
+        return self.latest | self.best.metrics | {"train/seconds": self.seconds}
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("latest", "best", "best_step", "seconds")}
+        best = {"best": self.best.metrics, "best_step": self.best.step}
+        return {"latest": self.latest, "seconds": self.seconds, **best}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        vars(self).update(state_dict)
+        self.latest, self.seconds = state_dict["latest"], state_dict["seconds"]
+        self.best = Best(state_dict["best"], state_dict["best_step"])
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._clock = time.perf_counter()
@@ -38,10 +41,6 @@ class Progress(Callback):
         self.seconds += now - self._clock
         self._clock = now
         step = trainer.global_step
-        # Lightning then validates the final weights, which would otherwise never count as best.
-        trainer.should_stop = step == trainer.max_steps
-        if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
-            trainer.check_val_every_n_epoch = 1
         stepped = (batch_idx + 1) % trainer.accumulate_grad_batches == 0
         is_due = stepped and (step % self.every_n_steps == 0 or step == 1)
         if is_due or trainer.is_last_batch or trainer.should_stop:
@@ -56,8 +55,7 @@ class Progress(Callback):
         figures = {name: value.item() for name, value in metrics if name.startswith("val/")}
         self._log(trainer, figures)
         criterion = f"val/{pl_module.criterion}"
-        if figures[criterion] >= self.best.get(criterion, 0):
-            self.best, self.best_step = figures, trainer.global_step
+        self.best.consider(figures, criterion, trainer.global_step)
         if trainer.is_global_zero and trainer.progress_bar_callback is None:
             print(
                 f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: "

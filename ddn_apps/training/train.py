@@ -33,6 +33,8 @@ from ddn_apps.training.ranks import (
 )
 from ddn_apps.training.results import print_results
 from ddn_apps.training.run_folder import RunFolder
+from ddn_apps.training.seeding import SeedEachStep
+from ddn_apps.training.selection import ValidateLastStep
 from ddn_apps.training.tracking import Tracker, wandb_mode
 from ddn_apps.training.watching import dispensable, warn
 
@@ -55,7 +57,8 @@ class Run:
         layers = {config.layer_key: f"model.{config.layer_key}"} if config.grad_cost.enabled else {}
         self.cost = GradientCost(layers, every_n_steps=config.grad_cost.every_n_steps)
         self.saver = Checkpointing(self.data, stamp(config, self.data.facts), self.progress)
-        callbacks = [self.saver.stop_request, self.cost, self.progress, self.saver]
+        steps = [SeedEachStep(config.seed), ValidateLastStep()]
+        callbacks = [self.saver.stop_request, self.cost, *steps, self.progress, self.saver]
         self.trainer = build_trainer(config.trainer, callbacks, self.saver.files)
         check_shares(self.trainer, self.data)
 

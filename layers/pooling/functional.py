@@ -51,6 +51,14 @@ def robust_pool(
         tol: the error allowed in y, relative to the mean distance of the points that count.
             With 0, exactly `max_iter` steps are taken, in standard operators.
         max_iter: the most steps from each start.
+
+    Returns:
+        The pooled vectors, each point's influence on them, and how the solve went.
+
+    Example:
+        >>> points = torch.tensor([[[0.0, 0.0, 0.0, 10.0]]])  # their mean is 2.5
+        >>> robust_pool(points, "huber", alpha=1.0).value
+        tensor([[0.3333]])
     """
     refuse_tracing()
     options = checked_options(penalty, channelwise, backward, tol, max_iter)
@@ -75,7 +83,10 @@ def pool(
     unrolls = options.backward == "unrolled" and (is_eager(x) or options.max_iter is not None)
 
     if options.is_fixed:
-        minimum = unroll(x, weights, alpha, options, careful=False)
+        # An exported graph has no backward pass of its own, so it differentiates the steps.
+        records = unrolls or torch.compiler.is_exporting()
+        with torch.set_grad_enabled(torch.is_grad_enabled() and records):
+            minimum = unroll(x, weights, alpha, options, careful=False)
     elif _is_for_onnx():
         raise ValueError("ONNX needs a fixed number of steps: give the pool tol=0 and a max_iter")
     else:

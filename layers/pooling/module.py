@@ -27,6 +27,10 @@ class RobustVectorPool(SolverLayer):
         learn_alpha: learn `alpha`, through the parameter `log_alpha`.
         keepdim: keep the pooled axes, with size 1.
         momentum: the share of each training batch in the running spread.
+
+    Example:
+        >>> RobustVectorPool("welsch", scale="spread")(torch.randn(8, 64, 100)).shape
+        torch.Size([8, 64])
     """
 
     spread: Tensor

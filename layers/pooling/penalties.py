@@ -19,6 +19,13 @@ class Penalty:
 
     A subclass writes `phi`, and autograd supplies the rest. Each method takes `s (*, n)`, with one
     set's points on the last axis, and returns that shape.
+
+    Example:
+        >>> class Cauchy(Penalty):
+        ...     def phi(self, s):
+        ...         return s.log1p()
+        >>> robust_pool(torch.tensor([[[-1.0, 1.0]]]), Cauchy(), alpha=5.0).value.abs() < 1e-4
+        tensor([[True]])
     """
 
     convex: bool = False
@@ -48,6 +55,11 @@ class Penalty:
         first, second = _slope(self.phi, s), _slope(partial(_slope, self.phi), s)
         rises = first > torch.finfo(s.dtype).tiny ** 0.5  # its square divides the next derivative
         return torch.where(rises, 2 * second / torch.where(rises, first, 1.0), 0.0)
+
+    def pull(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        """φ′ and φ″ in one dimension, at d = (x − y) / α. The solvers do not call it."""
+        kappa1 = self.kappa1(d * d)
+        return d * kappa1, kappa1 * (1 + d * d * self.kappa_ratio(d * d))
 
 
 class Quadratic(Penalty):

@@ -33,9 +33,9 @@ def set_spreads(x: Tensor, weights: Tensor | None, options: Options) -> Tensor:
 
 def median_of_positive(values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """The median, and its index. Ties at zero, common after a ReLU, are left out."""
-    if is_eager(values):
+    if is_eager(values) and not torch.are_deterministic_algorithms_enabled():
         return torch.nn.functional.threshold(values, 0, torch.nan).nanmedian(axis, keepdim=True)
-    # Neither ONNX nor vmap has a median.
+    # ONNX and vmap have no median, and CUDA has no deterministic one.
     count = (values > 0).sum(axis, keepdim=True)
     order = torch.where(values > 0, values, torch.inf).argsort(axis)
     index = order.gather(axis, (count - 1).clamp(min=0) // 2)

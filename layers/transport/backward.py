@@ -26,6 +26,8 @@ def _fast(incoming: Tensor, needs: list[bool], *saved: Any) -> Results:
     *inputs, potentials, kind, dustbins, output, backward = saved
     given = Arguments._make((*inputs, dustbins))
     cost, gamma = given[:2]
+    if incoming._is_zerotensor():  # autograd's zeros that have no memory
+        incoming = cost.new_zeros(incoming.shape)
     if output == "value":
         (plan,) = forward.render(cost, gamma, potentials, kind, False)
         return value_gradients(incoming, needs, given, potentials, plan)

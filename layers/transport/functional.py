@@ -35,6 +35,15 @@ def optimal_transport(
         max_iter: bound on sweeps and Newton steps together.
         start: an earlier solution of the same shape, to begin from. It changes the time and never
             the answer, so `tol=0` and `unrolled` ignore it.
+
+    Returns:
+        The plan, which sums to one, with its logarithm, its value and how the solve went.
+
+    Example:
+        >>> cost = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
+        >>> optimal_transport(cost, gamma=2.0).plan
+        tensor([[0.4404, 0.0596],
+                [0.0596, 0.4404]])
     """
     given = arguments.with_masses(cost, r, c, gamma)
     return transport(cost, given, backward, tol, max_iter, start)
@@ -54,12 +63,21 @@ def partial_assignment(
 ) -> TransportSolution:
     """Match two sets whose points may have no partner, as transport with a dustbin on each side.
 
-    The plan is `(b, m + 1, n + 1)`, dustbins last, and each real row and column sums to one.
+    The arguments that are not listed here are `optimal_transport`'s.
 
     Args:
         dustbin: the cost of leaving a point unmatched, a float or a tensor `()` or `(b,)`.
         row_mask: `(b, m)` or `(m,)`, True for real points.
-        col_mask: likewise for the columns. The other arguments are `optimal_transport`'s.
+        col_mask: likewise for the columns.
+
+    Returns:
+        A solution whose plan is `(b, m + 1, n + 1)`, dustbins last. Each real row and column sums
+            to one.
+
+    Example:
+        >>> cost = torch.tensor([[0.1, 5.0], [5.0, 5.0]])  # only the first points are alike
+        >>> partial_assignment(cost, dustbin=1.0, gamma=20.0).plan[:2].argmax(1)
+        tensor([0, 2])
     """
     given = arguments.with_dustbins(cost, dustbin, row_mask, col_mask, gamma)
     return transport(cost, given, backward, tol, max_iter, start)
@@ -79,12 +97,22 @@ def unbalanced_transport(
 ) -> TransportSolution:
     """Minimise ⟨P, M⟩ + KL(P ‖ rcᵀ) / γ + ρ₁ KL(P1 ‖ r) + ρ₂ KL(Pᵀ1 ‖ c).
 
+    The arguments that are not listed here are `optimal_transport`'s.
+
     Args:
         r: row masses, which are not normalised. By default they are uniform and sum to one.
         c: column masses, likewise.
         rho: the price of changing a marginal, in units of cost: a positive float, a tensor `()` or
             `(b,)`, or a pair of those for the rows and the columns. `inf` makes that side a
-            constraint. The other arguments are `optimal_transport`'s.
+            constraint.
+
+    Returns:
+        A solution whose plan has the shape of `cost`, and may sum to less than the masses do.
+
+    Example:
+        >>> cost = torch.tensor([[0.0, 0.0], [9.0, 9.0]])  # the second row is an outlier
+        >>> unbalanced_transport(cost, rho=0.5, gamma=20.0).plan.sum(1).round(decimals=2)
+        tensor([0.7000, 0.0000])
     """
     given = arguments.with_masses(cost, r, c, gamma, arguments.rho_pair(rho))
     return transport(cost, given, backward, tol, max_iter, start)

@@ -60,7 +60,18 @@ class _TransportLayer(SolverLayer):
 
 
 class OptimalTransport(_TransportLayer):
-    """`optimal_transport` as a module. It returns the plan or, with `log=True`, its logarithm."""
+    """`optimal_transport` as a module that returns a tensor.
+
+    Args:
+        gamma: the sharpness, or its first value if it is learned. Larger is sharper.
+        learn_gamma: whether `gamma` is a parameter.
+        log: whether to return the plan's logarithm, which is what a matching loss should read.
+        backward: as for `optimal_transport`, and so are `tol` and `max_iter`.
+
+    Example:
+        >>> OptimalTransport(gamma=10.0)(torch.rand(8, 4, 5)).shape
+        torch.Size([8, 4, 5])
+    """
 
     def solve(
         self,
@@ -78,9 +89,14 @@ class OptimalTransport(_TransportLayer):
 
 
 class UnbalancedTransport(_TransportLayer):
-    """`unbalanced_transport` as a module. It returns the plan or, with `log=True`, its logarithm.
+    """`unbalanced_transport` as a module. Its other arguments are `OptimalTransport`'s.
 
-    `rho` is a number, a tensor or a pair. An `nn.Parameter` is learned, and must stay positive.
+    Args:
+        rho: a number, a tensor or a pair. An `nn.Parameter` is learned, and must stay positive.
+
+    Example:
+        >>> UnbalancedTransport(rho=0.5, gamma=10.0)(torch.rand(8, 4, 5)).shape
+        torch.Size([8, 4, 5])
     """
 
     def __init__(
@@ -126,7 +142,16 @@ class UnbalancedTransport(_TransportLayer):
 
 
 class PartialAssignment(_TransportLayer):
-    """`partial_assignment` as a module, which by default learns the dustbin's cost."""
+    """`partial_assignment` as a module. Its other arguments are `OptimalTransport`'s.
+
+    Args:
+        dustbin: the cost of leaving a point unmatched, or its first value if it is learned.
+        learn_dustbin: whether `dustbin` is a parameter.
+
+    Example:
+        >>> PartialAssignment(gamma=10.0, log=True)(torch.rand(8, 4, 5)).shape
+        torch.Size([8, 5, 6])
+    """
 
     dustbin: Tensor
 

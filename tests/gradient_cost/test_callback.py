@@ -291,3 +291,12 @@ def test_mistakes_are_named():
         GradientCost(["layer"])
     with pytest.raises(ValueError, match=r"layers\['pool'\] is 'layer.pol'"):
         fit(Task(Solver()), GradientCost({"pool": "layer.pol"}))
+
+
+@pytest.mark.parametrize("name", ["_autograd._get_sequence_nr", "_current_graph_task_id"])
+def test_training_goes_on_if_a_private_function_of_torch_has_gone(name, monkeypatch):
+    monkeypatch.delattr(f"torch._C.{name}")
+    task = Task(Solver("auto"))
+    with pytest.warns(UserWarning, match="cannot measure the cost of 'layer'"):
+        assert figures_of(task, steps=3) == {}
+    assert task.trainer.global_step == 3

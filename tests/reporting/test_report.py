@@ -116,5 +116,6 @@ def test_an_unwritable_folder_is_named(make_run, tmp_path):
 
 
 def test_neither_report_nor_sweep_imports_torch():
-    code = "import sys, ddn_apps.sweep, ddn_apps.reporting.report; print('torch' in sys.modules)"
+    code = "import sys, ddn_apps.commands.sweep, ddn_apps.reporting.report"
+    code += "; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

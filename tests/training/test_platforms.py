@@ -89,10 +89,20 @@ class Operators(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.usefixtures("deterministic")
 @pytest.mark.parametrize(
     "task, settings",
     [
-        ("images", "pool=max"),
+        *[("clouds", f"pool={name}") for name in ("huber", "welsch", "truncated_quadratic")],
+        ("clouds", "pool=welsch pool.channelwise=true pool.backward=unrolled"),
+        ("images", "pool=pseudo_huber"),
         ("matching", "matcher=ot_dustbin matcher.gamma=300"),
         ("willow", "matcher=ot"),
     ],

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddn_apps.data.files.layout import find_classes, list_files, read_all, stratified_split
+from ddn_apps.data.files.layout import find_classes, list_files, read_all
+from ddn_apps.data.files.splits import stratified_split
 from ddn_apps.data.files.text import read_text
 from ddn_apps.errors import UserError
 

@@ -34,7 +34,7 @@ LAYOUTS = {
 
 
 def assert_exact(x, penalty, alpha, **options):
-    """Within 1e-3 of the float64 minimum next to the answer, which for convex φ is the only one."""
+    """Within 1e-3 of a float64 minimum, which is no higher than an independent descent finds."""
     v = noise(*x.shape[:2], seed=1)
     y, gradient = value_and_gradient(
         lambda x: robust_pool(x, penalty, alpha, **options).value, x, v
@@ -45,6 +45,18 @@ def assert_exact(x, penalty, alpha, **options):
     else:
         problems = x, penalty, alpha, v, y
     exact_y, exact_gradient = reference.answer(*problems)
+    points = problems[0].double()
+    # The mean is the solver's first start. Far from every point, the reference needs another.
+    mean, median = points.mean(2), points.median(2).values
+    is_near = (points - mean[..., None]).norm(dim=1).amin(1, keepdim=True) < alpha
+    from_scratch, _ = reference.answer(*problems[:4], torch.where(is_near, mean, median))
+    ours, independent = (
+        reference.phi(penalty, (points - at[..., None]).norm(dim=1), alpha).sum(1)
+        for at in (exact_y, from_scratch)
+    )
+    # The truncated quadratic has minima everywhere, so only a start that we share bounds ours.
+    comparable = is_near[:, 0] | (penalty != "truncated_quadratic")
+    assert (ours <= independent * (1 + 1e-6))[comparable].all()
     exact_y = exact_y.view(y.shape)
     assert relative_error(gradient, exact_gradient.view(x.shape)) < 1e-3
     assert relative_error(y, exact_y) < 1e-3

@@ -201,3 +201,9 @@ def test_cuda_agrees_with_the_cpu(size, gamma):
     expected = value_and_gradient(layer, cost)
     for found, exact in zip(value_and_gradient(layer.cuda(), cost.cuda()), expected, strict=True):
         assert found.is_cuda and relative_error(found.cpu(), exact) < 1e-2
+
+
+def test_a_gradient_of_zeros_that_have_no_memory():
+    cost = COST.clone().requires_grad_()
+    optimal_transport(cost).plan.sgn().sum().backward()
+    assert not cost.grad.any()

@@ -2,17 +2,14 @@
 
 import hashlib
 import itertools
-import os
 import re
-import signal
-import subprocess
 import sys
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from ddn_apps.commands import child
 from ddn_apps.config import Config, load_config, to_dict
 from ddn_apps.errors import UserError
 from ddn_apps.reporting.settings import as_typed, printable, settings_of
@@ -21,9 +18,7 @@ from ddn_apps.training.shell import as_command
 
 MAX_RUNS = 10_000
 
-_TRAIN = (sys.executable, "-m", "ddn_apps", "train")
 _SET_BY_THE_SWEEP = ("run_dir", "resume", "wandb.group")
-_SAME_SIGNAL_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +45,7 @@ def run_sweep(over: Sequence[str], arguments: Sequence[str]) -> int:
 
     print(printable(f"Sweeping in {root}"), flush=True)
     failures = []
-    with _stop_requests() as stops:
+    with child.stop_requests() as stops:
         for number, (combination, folder) in enumerate(zip(combinations, folders, strict=True), 1):
             heading = f"[{number}/{len(folders)}] {combination.label}"
             if RunFolder(folder).finished:
@@ -63,7 +58,7 @@ def run_sweep(over: Sequence[str], arguments: Sequence[str]) -> int:
                 print(f"\n{heading}", flush=True)
                 words = [*arguments, *combination.overrides]
                 words += [f"run_dir={folder}", f"wandb.group={group}"]
-            status = _train(words, stops)
+            status = child.train(words, stops)
             if stops:
                 command = ["ddn-apps", "sweep", *(f"--over={text}" for text in over), *arguments]
                 _warn(f"\nThe sweep was stopped. To go on, run it again:\n  {as_command(command)}")
@@ -185,46 +180,3 @@ def _check_reuse(folder: Path, config: Config) -> None:
             f"{folder} holds a run with {was}, but this sweep asks for {now}. "
             "Give the sweep another run_dir=FOLDER, or move that run away."
         )
-
-
-@contextmanager
-def _stop_requests() -> Iterator[list[int]]:
-    """Collect the signals that ask to stop, in place of dying of them."""
-    stops: list[int] = []
-    last = -_SAME_SIGNAL_SECONDS
-
-    def note(number: int, _: object) -> None:
-        nonlocal last
-        # `make` and `timeout` pass on a signal that their process group gets as well.
-        if time.monotonic() - last >= _SAME_SIGNAL_SECONDS:
-            last = time.monotonic()
-            stops.append(number if number == signal.SIGINT else signal.SIGTERM)
-
-    names = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
-    numbers = [signal.Signals[name] for name in names if hasattr(signal, name)]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        numbers.append(signal.SIGHUP)
-    previous = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield stops
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-def _train(words: Sequence[str], stops: Sequence[int]) -> int:
-    """Run one training to its end, passing on each stop request."""
-    environment = dict(os.environ)
-    checkout = Path(__file__).parents[1]
-    if (checkout / "train.py").is_file():  # it need not be installed
-        paths = filter(None, [environment.get("PYTHONPATH"), str(checkout)])
-        environment["PYTHONPATH"] = os.pathsep.join(paths)
-    # In a session of its own, the child does not also get Ctrl-C straight from the terminal.
-    child = subprocess.Popen([*_TRAIN, *words], env=environment, start_new_session=True)
-    passed_on = 0
-    while True:
-        with suppress(subprocess.TimeoutExpired):
-            return child.wait(timeout=0.1)
-        if passed_on < len(stops) and os.name == "posix":  # Windows tells the child itself
-            child.send_signal(stops[passed_on])
-            passed_on += 1

@@ -1,0 +1,54 @@
+site_name: ddn-apps
+site_dir: build/site
+use_directory_urls: false  # so that the site opens from a folder, with no server
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.snippets: {check_paths: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Learn:
+      - tutorial.md
+      - idea.md
+      - examples.md
+      - extending.md
+      - migrating.md
+  - Layers:
+      - layers.md
+      - pooling.md
+      - transport.md
+      - general-node.md
+      - reference.md
+  - Training:
+      - commands.md
+      - config.md
+      - data.md
+      - file-formats.md
+      - gradient-cost.md
+      - wandb.md
+      - devices.md
+      - comparing.md
+  - Evidence:
+      - results.md
+      - benchmark.md
+  - architecture.md

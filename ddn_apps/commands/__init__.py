@@ -1,0 +1,1 @@
+"""The commands that `cli.py` hands its arguments to."""
