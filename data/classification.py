@@ -64,7 +64,7 @@ class ClassificationData(DataModule):
         return splits
 
     def with_validation(self, classes: Sequence[str], train: Labelled, test: Labelled) -> Splits:
-        """For data sets that have no validation split: carve one from training."""
+        """For data sets that have no validation split: split one off from training."""
         kept, held = stratified_split([label for _, label in train], self.val_fraction, self.seed)
         train, val = [train[i] for i in kept], [train[i] for i in held]
         return self.labelled(classes, {"train": train, "val": val, "test": test})

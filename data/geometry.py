@@ -6,15 +6,15 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 # Points beyond this multiple of the radius that holds nine in ten take no part in `normalised`.
-STRAY_RADIUS = 2.0
+OUTLIER_RADIUS = 2.0
 
 
 def normalised(points: np.ndarray, radius: Literal["max", "rms"] = "max") -> np.ndarray:
-    """Centred and scaled to radius 1, as if a few distant stray points were not there."""
+    """Centred and scaled to radius 1, as if a few distant outliers were not there."""
     # In float64 and from the median first: map coordinates have no digits to spare.
     points = points.astype(np.float64) - np.median(points, axis=0)
     distance = np.linalg.norm(points, axis=1)
-    bulk = distance <= STRAY_RADIUS * np.quantile(distance, 0.9, method="lower")
+    bulk = distance <= OUTLIER_RADIUS * np.quantile(distance, 0.9, method="lower")
     points -= points[bulk].mean(axis=0)
     squares = np.square(points[bulk]).sum(axis=1)
     size = np.sqrt(squares.max() if radius == "max" else squares.mean())

@@ -28,7 +28,7 @@ Splits = dict[Split, Sequence[Any]]
 
 @dataclass(frozen=True)
 class Outliers:
-    """A corruption: the share of stray points, of occluded area or of points with no partner.
+    """A corruption: the share of outliers, of occluded area or of points with no partner.
 
     With a `level`, `kind` names one of ModelNet-C's corruptions of a cloud instead.
     """
@@ -123,7 +123,7 @@ class DataModule(LightningDataModule):
         self.test_files = [path.relative_to(self.folder).as_posix() for path in paths]
 
     def note_training_files(self, paths: Sequence[Path]) -> None:
-        """Splits are carved anew from the files found, so one more file can move the others."""
+        """Splits are made anew from the files found, so one more file can move the others."""
         names = b"\n".join(os.fsencode(path.relative_to(self.folder).as_posix()) for path in paths)
         digest = hashlib.sha256(names).hexdigest()
         if self.for_training:

@@ -21,7 +21,7 @@ class SolverLayer(nn.Module):
         self.last_iterations: int | None = None
 
     def _remember(self, converged: Tensor, iterations: int) -> None:
-        """Keep a call's verdict, unless its tensors must not outlive an export or a transform."""
+        """Keep how a call went, unless its tensors must not outlive an export or a transform."""
         if torch.compiler.is_compiling():
             if not torch.compiler.is_exporting() and not is_transformed():
                 self.last_converged, self.last_iterations = converged, iterations

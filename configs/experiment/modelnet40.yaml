@@ -1,4 +1,4 @@
-# ModelNet40 (Wu et al., 2015), trained on clean clouds and tested with stray points.
+# ModelNet40 (Wu et al., 2015), trained on clean clouds and tested with outliers.
 task: clouds
 pool: truncated_quadratic
 pool.alpha: 3.0  # sparse features have long tails, and the tails tell classes apart

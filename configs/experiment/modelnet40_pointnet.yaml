@@ -1,5 +1,5 @@
 # The experiment of "Deep Declarative Networks" (Gould, Hartley and Campbell) at a CPU's size: a
-# plain PointNet on coordinates, pooled channel by channel, with uniform stray points.
+# plain PointNet on coordinates, pooled channel by channel, with uniform outliers.
 pool: huber
 pool.alpha: 1.0
 pool.scale: absolute

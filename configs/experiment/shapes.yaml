@@ -1,4 +1,4 @@
-# Generated 3-D shapes with pose, noise and stray points. Nothing is downloaded.
+# Generated 3-D shapes with pose, noise and outliers. Nothing is downloaded.
 task: clouds
 pool: welsch
 pool.alpha: 1.5

@@ -14,8 +14,8 @@ from ddn_apps.data.classification import ClassificationData, sources
 from ddn_apps.data.clouds.corruptions import CORRUPTIONS
 from ddn_apps.data.clouds.features import FeatureScales
 from ddn_apps.data.clouds.local_shape import VALUES_PER_SCALE
+from ddn_apps.data.clouds.outliers import with_outliers, without_outliers
 from ddn_apps.data.clouds.preparation import SHAPE, WeightedCloud
-from ddn_apps.data.clouds.strays import with_strays, without_outliers
 from ddn_apps.data.files.clouds import cloud_suffixes, read_scan, scan_of
 from ddn_apps.data.files.features import canonical
 from ddn_apps.data.files.hdf5 import member, read_hdf5
@@ -90,7 +90,7 @@ class CloudData(ClassificationData):
                 kept = sum(len(cloud.points) for cloud, _ in weighed)
                 self.findings.notes.append(
                     f"Up to {self.held:,} points of each are used, and {1 - kept / drawn:.1%} of "
-                    "those are dropped as strays"
+                    "those are dropped as outliers"
                 )
 
     def sample(
@@ -203,7 +203,7 @@ class CloudData(ClassificationData):
         if self.max_rotation:
             cloud = cloud @ self._rotation(rng)
         if outliers.fraction:
-            cloud = with_strays(cloud, outliers, rng)
+            cloud = with_outliers(cloud, outliers, rng)
         return torch.from_numpy(cloud).float()
 
     def _stretches(self, rng: np.random.Generator) -> np.ndarray:
@@ -232,13 +232,13 @@ class CloudFolder(CloudData):
 def corrupted(raw: np.ndarray, outliers: Outliers, rng: np.random.Generator) -> np.ndarray:
     """Outliers are sized to the clean object, so it is first brought to radius 1.
 
-    A stray keeps the features of the point that it replaces.
+    An outlier keeps the features of the point that it replaces.
     """
     if outliers.level:
         return CORRUPTIONS[outliers.kind](normalised(raw), outliers.level, rng)
     if not outliers.fraction:
         return raw
-    return with_strays(np.hstack([normalised(raw[:, :3]), raw[:, 3:]]), outliers, rng)
+    return with_outliers(np.hstack([normalised(raw[:, :3]), raw[:, 3:]]), outliers, rng)
 
 
 def _radius(raw: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""Generated 3-D shapes, with pose, noise and stray points."""
+"""Generated 3-D shapes, with pose, noise and outliers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ddn_apps.data.clouds.module import CloudData
-from ddn_apps.data.clouds.strays import with_strays
+from ddn_apps.data.clouds.outliers import with_outliers
 from ddn_apps.data.geometry import normalised, on_sphere, rotated
 from ddn_apps.data.module import Outliers, Splits
 
 MAX_TILT = 45.0  # degrees
 NOISE = 0.03
-MAX_STRAYS = 0.1
+MAX_OUTLIERS = 0.1
 
 Surface = Callable[[int, np.random.Generator], np.ndarray]
 
@@ -65,7 +65,7 @@ class Shapes(CloudData):
     def cloud(self, source: Any, count: int, rng: np.random.Generator) -> np.ndarray:
         points = SURFACES[source](count, rng) * rng.uniform(0.85, 1.15, 3)
         points = normalised(rotated(points, MAX_TILT, rng) + rng.normal(0, NOISE, (count, 3)))
-        return with_strays(points, Outliers(rng.uniform(0, MAX_STRAYS)), rng)
+        return with_outliers(points, Outliers(rng.uniform(0, MAX_OUTLIERS)), rng)
 
     def whole(self, source: Any, rng: np.random.Generator) -> np.ndarray:
         return self.cloud(source, self.held, rng)

@@ -9,7 +9,7 @@ NEIGHBOURS = 8
 REFERENCE_POINTS = 1024  # neighbours are sought among this many, so the cost is linear
 FLATNESS_POWER = 6
 CROWDED, SPARSE, ISOLATED = 0.9, 1.0, 1.8  # multiples of the surface's spacing
-STRAY_RADIUS = 2.5  # times the radius that holds four fifths of the weight
+OUTLIER_RADIUS = 2.5  # times the radius that holds four fifths of the weight
 RMS_RADIUS = 0.6  # that of a typical object which fills the unit ball
 
 
@@ -21,7 +21,7 @@ def surface_weights(points: np.ndarray) -> np.ndarray:
     """
     points = points.astype(np.float64)
     spacing, flatness = _neighbourhoods(points)
-    # Strays fill a volume, so the flat neighbourhoods tell the spacing even when outnumbered.
+    # Outliers fill a volume, so the flat neighbourhoods tell the spacing even when outnumbered.
     typical = _quantile(spacing, (flatness**FLATNESS_POWER + 1e-9) * (spacing > 0), 0.5)
     if not typical:  # every point is one of a heap of copies
         return np.ones(len(points), np.float32)
@@ -30,7 +30,7 @@ def surface_weights(points: np.ndarray) -> np.ndarray:
     weights *= np.interp(relative, [SPARSE, ISOLATED], [1, 0])
     centre = [_quantile(axis, weights, 0.5) for axis in points.T]
     distance = np.linalg.norm(points - centre, axis=1)
-    reach = STRAY_RADIUS * _quantile(distance, weights, 0.8)
+    reach = OUTLIER_RADIUS * _quantile(distance, weights, 0.8)
     return np.where(distance <= reach, weights, 0).astype(np.float32)
 
 

@@ -24,7 +24,7 @@ MAX_PIXELS = 250_000_000  # phone cameras reach 200 million
 # Content decides among these. Pillow knows more, and runs another program for some of them.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "AVIF")
 _DEEP_COLOUR = re.compile(r"\bRGB[AX]?;16[BLN]")
-_STRAY_PIXELS = 0.001  # dead and hot ones, at each end of the range
+_OUTLIER_PIXELS = 0.001  # dead and hot ones, at each end of the range
 
 Levels = tuple[float, float]
 
@@ -58,7 +58,7 @@ def survey_image(path: Path) -> Survey:
         return Survey(image.size, None)
     if not np.isfinite(deep).all():
         raise UserError(f"{path}: has pixels that are NaN or infinite; fill them in")
-    black, white = np.quantile(deep, [_STRAY_PIXELS, 1 - _STRAY_PIXELS], method="nearest")
+    black, white = np.quantile(deep, [_OUTLIER_PIXELS, 1 - _OUTLIER_PIXELS], method="nearest")
     return Survey(image.size, (float(black), float(white)))
 
 

@@ -77,7 +77,7 @@ def find_classes(
     seed: int,
     split_lists: str | None = "auto",
 ) -> ClassFolder:
-    """Read classes and splits from the folders' names and any lists, and carve missing splits."""
+    """Read classes and splits from folder names and any lists, and make the missing splits."""
     everything, suffixes = list_files(root), [suffix.lower() for suffix in suffixes]
     in_classes = _without_wrappers(_folders(root, everything, suffixes))
     outside = _outside(everything, in_classes)

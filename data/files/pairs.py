@@ -108,7 +108,7 @@ def _index_columns(columns: Columns) -> list[int]:
 def find_pairs(
     root: Path, *, val_fraction: float, test_fraction: float, seed: int, columns: Sequence[str] = ()
 ) -> PairFolder:
-    """Find each pair's folder below `root`, and carve the splits that are missing."""
+    """Find each pair's folder below `root`, and make the splits that are missing."""
     folders: dict[Path, list[Path]] = {}
     files = [file for file in list_files(root) if file.stem.lower() in _ROLES]
     if not files:

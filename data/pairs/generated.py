@@ -10,7 +10,7 @@ from ddn_apps.data.pairs.module import PairData, PointSet
 
 WARP = 0.08
 NOISE = 0.02
-MAX_STRAYS = 0.15
+MAX_OUTLIERS = 0.15
 
 
 @dataclass(kw_only=True, eq=False)
@@ -25,15 +25,15 @@ class GeneratedPairs(PairData):
 
     def pair(self, item: Any, rng: np.random.Generator) -> tuple[PointSet, PointSet, np.ndarray]:
         dimensions = self.facts.dimensions
-        most_strays = int(MAX_STRAYS * self.num_points)
-        shared = rng.integers(max(2, self.num_points // 2), self.num_points - most_strays + 1)
+        most_outliers = int(MAX_OUTLIERS * self.num_points)
+        shared = rng.integers(max(2, self.num_points // 2), self.num_points - most_outliers + 1)
         points = rng.uniform(-1, 1, (shared, dimensions))
         waves = points @ rng.normal(0, 1.5, (dimensions, dimensions))
         warped = points + WARP * np.sin(waves + rng.uniform(0, 2 * np.pi, dimensions))
 
         def observed(points: np.ndarray) -> PointSet:
-            strays = rng.uniform(-1, 1, (rng.integers(most_strays + 1), dimensions))
-            seen = np.vstack([points + rng.normal(0, NOISE, points.shape), strays])
+            outliers = rng.uniform(-1, 1, (rng.integers(most_outliers + 1), dimensions))
+            seen = np.vstack([points + rng.normal(0, NOISE, points.shape), outliers])
             return PointSet(seen, np.empty((len(seen), 0)))
 
         return observed(points), observed(warped), np.arange(shared).repeat(2).reshape(-1, 2)

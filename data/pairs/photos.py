@@ -21,6 +21,10 @@ class PhotoPairs(PairData):
 
     image_size: int = 256
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.sets: list[PointSet] = []
+
     def replace_photos(self, describe: Callable[[Tensor, Tensor], Tensor], identity: bytes) -> None:
         """Swap each photo for the features that a frozen network finds at its keypoints.
 

@@ -40,7 +40,7 @@ class Willow(PhotoPairs):
         if not folder.is_dir():
             fetch_archive(URLS, self.folder, md5=None)
         self.facts.dimensions, self.facts.all_matched = 2, True
-        self.sets: list[PointSet] = []
+        self.sets = []
         held = min(max(1, round(TRAINING_PHOTOS * self.val_fraction)), TRAINING_PHOTOS - 2)
         choices: dict[Split, list[tuple[range, range]]] = {"train": [], "val": [], "test": []}
         for name in CLASSES:

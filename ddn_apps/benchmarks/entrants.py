@@ -40,10 +40,10 @@ class Entrants:
     def ours(self, **options: Any) -> Contender:
         return self._contender(self._module(**options))
 
-    def paper_methods(self, sweeps: int) -> dict[str, Contender]:
-        """They run the same plain sweeps, and so differ in the backward pass alone."""
+    def paper_methods(self, iterations: int) -> dict[str, Contender]:
+        """They run the same plain iterations, and so differ in the backward pass alone."""
         return {
-            name: replace(self.ours(backward=name, tol=0, max_iter=sweeps), pytorch_path=True)
+            name: replace(self.ours(backward=name, tol=0, max_iter=iterations), pytorch_path=True)
             for name in PAPER_METHODS
         }
 
@@ -53,17 +53,17 @@ class Entrants:
 
     def loop(self, iterations: int) -> Contender:
         layer = partial(peers.sinkhorn_loop, workload=self.workload, iterations=iterations)
-        return self._contender(layer, f"{iterations} sweeps")
+        return self._contender(layer, f"{iterations} iterations")
 
     def default_pot(self) -> Contender:
         return self._contender(partial(pot.plan, workload=self.workload))
 
     def accurate_pot(self) -> dict[str, Contender]:
-        """POT with the sweeps that bring it within our default tolerance."""
+        """POT with the iterations that bring it within our default tolerance."""
         return self._as_accurate(pot.plan, self._contender)
 
     def on_the_value(self) -> dict[str, Contender]:
-        """The value's gradient is the plan, so POT needs the sweeps that the plan needs."""
+        """The value's gradient is the plan, so POT needs the iterations that the plan needs."""
 
         def ours(cost: Tensor) -> Tensor:
             return optimal_transport(cost, gamma=self.workload.gamma).value
@@ -81,9 +81,11 @@ class Entrants:
         contenders = {"default": Contender(ours, self.cost, ours, error)}
         if pot.is_installed():
             theirs = partial(pot.unbalanced_plan, workload=self.workload, rho=rho)
-            sweeps = pot.fewest_sweeps(lambda n: error(theirs(self.cost, sweeps=n)) <= TOLERANCE)
-            layer = partial(theirs, sweeps=sweeps)  # it can stop after any sweep
-            contenders["POT"] = Contender(layer, self.cost, ours, error, f"{sweeps} sweeps")
+            iterations = pot.fewest_iterations(
+                lambda n: error(theirs(self.cost, iterations=n)) <= TOLERANCE
+            )
+            layer = partial(theirs, iterations=iterations)  # it can stop after any iteration
+            contenders["POT"] = Contender(layer, self.cost, ours, error, f"{iterations} iterations")
         return contenders
 
     def _as_accurate(
@@ -92,15 +94,17 @@ class Entrants:
         if not pot.is_installed():
             return {}
 
-        def after(sweeps: int, **options: Any) -> Contender:
-            layer = partial(solve, workload=self.workload, sweeps=sweeps, **options)
-            return contender(layer, f"{sweeps} sweeps")
+        def after(iterations: int, **options: Any) -> Contender:
+            layer = partial(solve, workload=self.workload, iterations=iterations, **options)
+            return contender(layer, f"{iterations} iterations")
 
         plan = partial(pot.plan, self.cost, self.workload)
-        fewest = pot.fewest_sweeps(lambda sweeps: self._error(plan(sweeps)) <= TOLERANCE)
+        fewest = pot.fewest_iterations(
+            lambda iterations: self._error(plan(iterations)) <= TOLERANCE
+        )
         return {
             "POT": after(pot.next_check(fewest)),
-            "POT, fewest sweeps": after(fewest),
+            "POT, fewest iterations": after(fewest),
             "POT, no logarithms": after(fewest, method="sinkhorn"),
         }
 

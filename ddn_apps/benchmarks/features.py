@@ -18,7 +18,7 @@ NORMS = (0.6, 1.0, 2.0, math.inf)  # each class is the unit ball of one of these
 CHANNELS = 128
 POINTS = 128
 FREQUENCIES = 16
-STRAY_SHARE = 0.1
+OUTLIER_SHARE = 0.1
 IMAGE_SIDE = 32
 LEARNING_RATE = 5e-3
 
@@ -86,12 +86,12 @@ def _norm_of_class(points: Tensor, labels: Tensor) -> Tensor:
 
 
 def _clouds(labels: Tensor) -> Tensor:
-    """Points on a stretched ball's surface, some of them replaced by strays."""
+    """Points on a stretched ball's surface, some of them replaced by outliers."""
     b = len(labels)
     directions = torch.randn(b, POINTS, 3)
     surface = directions / _norm_of_class(directions, labels) * (0.6 + 0.4 * torch.rand(b, 1, 3))
-    strays = 2 * torch.rand(b, POINTS, 3) - 1
-    return torch.where(torch.rand(b, POINTS, 1) < STRAY_SHARE, strays, surface)
+    outliers = 2 * torch.rand(b, POINTS, 3) - 1
+    return torch.where(torch.rand(b, POINTS, 1) < OUTLIER_SHARE, outliers, surface)
 
 
 def _images(labels: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from ddn_apps.benchmarks.workloads import (
     uniform,
 )
 
-PAPER_SWEEPS = 10
+PAPER_ITERATIONS = 10
 LOOP_ITERATIONS = 20
 ENCODER_WIDTH = 128
 RHO = 1.0
@@ -33,7 +33,7 @@ TARGETS = (
 )
 POT_TARGETS = (
     Goal("POT / ours", "POT", "default", at_least=50),
-    Goal("POT, fewest sweeps / ours", "POT, fewest sweeps", "default"),
+    Goal("POT, fewest iterations / ours", "POT, fewest iterations", "default"),
     Goal("POT, no logarithms / ours", "POT, no logarithms", "default"),
 )
 # For the unbalanced plan and the value.
@@ -51,8 +51,8 @@ OPERATION_BUDGETS = {
 
 class Sizes(NamedTuple):
     by_batch: dict[int, Sequence[int]]
-    sweeps: Sequence[int]
-    size_for_sweeps: int
+    iterations: Sequence[int]
+    size_for_iterations: int
     gammas: Sequence[Workload]
     pot_targets: Sequence[Workload]
     other_targets: Sequence[Workload]
@@ -63,8 +63,8 @@ class Sizes(NamedTuple):
 
 FULL = Sizes(
     by_batch={1: (25, 50, 100, 200, 500, 1000), 16: (25, 50, 100, 200, 500)},
-    sweeps=(1, 2, 3, 4, 5, 6, 8, 10, 20, 50, 100),
-    size_for_sweeps=500,
+    iterations=(1, 2, 3, 4, 5, 6, 8, 10, 20, 50, 100),
+    size_for_iterations=500,
     gammas=[distances(4, 64, gamma) for gamma in (1, 3, 10, 30, 100, 300, 1000, 3000, 10000)],
     pot_targets=POT_WORKLOADS,
     other_targets=OTHER_WORKLOADS,
@@ -78,8 +78,8 @@ FULL = Sizes(
 )
 QUICK = Sizes(
     by_batch={1: (50, 200, 500), 16: (25, 50, 100)},
-    sweeps=(1, 2, 4, 5, 10, 20),
-    size_for_sweeps=500,
+    iterations=(1, 2, 4, 5, 10, 20),
+    size_for_iterations=500,
     gammas=[distances(1, 32, gamma) for gamma in (1, 10, 100, 1000)],
     pot_targets=(uniform(2, 500), distances(64, 32, 20), distances(1, 256, 50)),
     other_targets=[each for each in OTHER_WORKLOADS if each.name == "keypoints"]
@@ -96,11 +96,11 @@ PLOTS = (
         "Optimal transport: uniform random costs, γ = 1, float64",
         [
             [
-                Panel("batch_1", "total_ms", SIDE, f"Batch 1, {PAPER_SWEEPS} iterations"),
-                Panel("batch_16", "total_ms", SIDE, f"Batch 16, {PAPER_SWEEPS} iterations"),
+                Panel("batch_1", "total_ms", SIDE, f"Batch 1, {PAPER_ITERATIONS} iterations"),
+                Panel("batch_16", "total_ms", SIDE, f"Batch 16, {PAPER_ITERATIONS} iterations"),
             ],
             [
-                Panel("batch_1", "peak", SIDE, f"Batch 1, {PAPER_SWEEPS} iterations"),
+                Panel("batch_1", "peak", SIDE, f"Batch 1, {PAPER_ITERATIONS} iterations"),
                 Panel("iterations", "peak", "iterations", "Batch 1, 500 × 500"),
             ],
         ],
@@ -133,10 +133,10 @@ def _figures(sizes: Sizes, device: torch.device) -> Iterator[Trial]:
         for n in sides:
             workload = uniform(b, n)
             yield Trial(f"batch_{b}", str(workload), partial(_by_size, workload, device), n)
-    workload = uniform(1, sizes.size_for_sweeps)
-    for sweeps in sizes.sweeps:
-        contenders = partial(_by_sweeps, workload, sweeps, device)
-        yield Trial("iterations", str(workload), contenders, sweeps, timed=False)
+    workload = uniform(1, sizes.size_for_iterations)
+    for iterations in sizes.iterations:
+        contenders = partial(_by_iterations, workload, iterations, device)
+        yield Trial("iterations", str(workload), contenders, iterations, timed=False)
     for workload in sizes.gammas:
         contenders = partial(_by_gamma, workload, device)
         yield Trial("gamma", str(workload), contenders, workload.gamma, timed=False)
@@ -155,12 +155,16 @@ def _checks(sizes: Sizes, device: torch.device) -> Iterator[Trial]:
 
 def _by_size(workload: Workload, device: torch.device) -> dict[str, Contender]:
     entrants = Entrants(workload, device, dtype=PAPER_DTYPE)
-    return {"default": entrants.ours()} | entrants.paper_methods(PAPER_SWEEPS)
+    return {"default": entrants.ours()} | entrants.paper_methods(PAPER_ITERATIONS)
 
 
-def _by_sweeps(workload: Workload, sweeps: int, device: torch.device) -> dict[str, Contender]:
+def _by_iterations(
+    workload: Workload, iterations: int, device: torch.device
+) -> dict[str, Contender]:
     entrants = Entrants(workload, device, dtype=PAPER_DTYPE)
-    return {"default": entrants.ours(tol=0, max_iter=sweeps)} | entrants.paper_methods(sweeps)
+    return {"default": entrants.ours(tol=0, max_iter=iterations)} | entrants.paper_methods(
+        iterations
+    )
 
 
 def _by_gamma(workload: Workload, device: torch.device) -> dict[str, Contender]:

@@ -97,7 +97,7 @@ def _negative_cosines(b: int, m: int, n: int, generator: Generator) -> Tensor:
     return -vectors[:, :m] @ vectors[:, m:].mT
 
 
-# POT keeps two copies of the costs for each sweep, and solves these three in under a gigabyte.
+# POT keeps two copies of the costs for each iteration, and solves these three in under a gigabyte.
 POT_WORKLOADS = (uniform(16, 500), distances(64, 32, 20), distances(8, 256, 50))
 OTHER_WORKLOADS = (
     distances(4, 1024, 100),

@@ -24,7 +24,7 @@ def evaluate(run_dir: Path, overrides: Settings) -> dict[str, float] | None:
     if trainer.is_global_zero:
         print(f"Testing on {describe_hardware(trainer)}", file=sys.stderr)
     with failing_together(trainer):
-        figures = testing.clean_figures(trainer, task, data)
-        figures |= testing.outlier_figures(trainer, task, data, config.data)
+        figures = testing.clean_metrics(trainer, task, data)
+        figures |= testing.outlier_metrics(trainer, task, data, config.data)
     trainer.strategy.barrier()  # no rank may take rank 0's exit for a failure
     return figures if trainer.is_global_zero else None

@@ -1,4 +1,4 @@
-"""The Lightning callback: which steps are sampled, and where their figures go."""
+"""The Lightning callback: which steps are sampled, and where their metrics go."""
 
 import math
 import warnings
@@ -12,10 +12,10 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import nn
 
 from ddn_apps.gradient_cost.recorder import Recorder
-from ddn_apps.gradient_cost.replay import gradient_error, memory_figures
+from ddn_apps.gradient_cost.replay import gradient_error, memory_metrics
 from ddn_apps.gradient_cost.stopwatch import Stopwatch
 
-FIGURES = (
+METRICS = (
     "forward_ms",
     "backward_ms",
     "saved_bytes",
@@ -31,7 +31,7 @@ PERIODS_PER_REPLAY = 4
 
 
 class GradientCost(Callback):
-    """Logs what some layers' gradients cost, as `grad_cost/NAME/FIGURE`.
+    """Logs what some layers' gradients cost, as `grad_cost/NAME/METRIC`.
 
     Args:
         layers: maps each logged name to a submodule, or to its dotted path in the
@@ -63,7 +63,7 @@ class GradientCost(Callback):
         self._batch_times: list[Stopwatch] = []
 
     def summary(self) -> dict[str, float]:
-        """Each figure's median. The first two steps count only where no later one gave it."""
+        """Each metric's median. The first two steps count only where no later one gave it."""
         return self._warm_up | {name: median(values) for name, values in self._samples.items()}
 
     @property
@@ -118,7 +118,7 @@ class GradientCost(Callback):
         self._stop_recording()
 
     def _is_timed(self, step: int) -> bool:
-        """Every n-th step, and powers of two before that, so that a short run has figures too."""
+        """Every n-th step, and powers of two before that, so that a short run has metrics too."""
         period, remainder = divmod(step, self.every_n_steps)
         return remainder == 0 or (period == 0 and step.bit_count() == 1)
 
@@ -156,46 +156,46 @@ class GradientCost(Callback):
 
         found: dict[str, float] = {}
         for name, recorder in recorders.items():
-            figures = {}
+            metrics = {}
             with self._survive(f"the cost of {name!r}"):
-                figures = recorder.figures()
-                if not figures:
+                metrics = recorder.metrics()
+                if not metrics:
                     self._warn(
                         f"{name!r} was not called in a sampled step, or only in compiled code"
                     )
-            if not figures:
+            if not metrics:
                 continue
-            figures["step_share"] = (figures["forward_ms"] + figures["backward_ms"]) / step_ms
-            figures["grad_norm"] /= self._loss_scale
+            metrics["step_share"] = (metrics["forward_ms"] + metrics["backward_ms"]) / step_ms
+            metrics["grad_norm"] /= self._loss_scale
             if recorder.copy_error is not None:
                 self._warn(f"cannot copy the arguments of {name!r}: {recorder.copy_error}")
             elif recorder.calls:
                 layer = self._find(name, pl_module)
                 with self._survive(f"the memory of {name!r}"):
                     # In training mode a copy might wait for other ranks, to share its statistics.
-                    figures |= memory_figures(layer, recorder.calls, in_eval=trainer.world_size > 1)
+                    metrics |= memory_metrics(layer, recorder.calls, in_eval=trainer.world_size > 1)
                 with self._survive(f"the gradient error of {name!r}"):
-                    figures["gradient_error"] = gradient_error(layer, recorder.calls)
-            found |= {f"grad_cost/{name}/{figure}": value for figure, value in figures.items()}
+                    metrics["gradient_error"] = gradient_error(layer, recorder.calls)
+            found |= {f"grad_cost/{name}/{metric}": value for metric, value in metrics.items()}
         return found
 
-    def _report(self, trainer: Trainer, figures: dict[str, float]) -> None:
-        figures = {name: value for name, value in figures.items() if math.isfinite(value)}
+    def _report(self, trainer: Trainer, metrics: dict[str, float]) -> None:
+        metrics = {name: value for name, value in metrics.items() if math.isfinite(value)}
         if trainer.world_size > 1:
-            figures = self._worst_over_ranks(trainer, figures)
+            metrics = self._worst_over_ranks(trainer, metrics)
         if self._step < WARM_UP_STEPS:
-            self._warm_up |= figures
+            self._warm_up |= metrics
         else:
-            for name, value in figures.items():
+            for name, value in metrics.items():
                 self._samples.setdefault(name, []).append(value)
-        if figures:
+        if metrics:
             for logger in trainer.loggers:
-                logger.log_metrics(dict(figures), step=trainer.global_step)
+                logger.log_metrics(dict(metrics), step=trainer.global_step)
 
-    def _worst_over_ranks(self, trainer: Trainer, figures: dict[str, float]) -> dict[str, float]:
-        """One collective of a fixed size, whichever figures each rank could take."""
-        names = [f"grad_cost/{layer}/{figure}" for layer in self.layers for figure in FIGURES]
-        mine = [figures.get(name, math.nan) for name in names]
+    def _worst_over_ranks(self, trainer: Trainer, metrics: dict[str, float]) -> dict[str, float]:
+        """One collective of a fixed size, whichever metrics each rank could take."""
+        names = [f"grad_cost/{layer}/{metric}" for layer in self.layers for metric in METRICS]
+        mine = [metrics.get(name, math.nan) for name in names]
         gathered = trainer.strategy.all_gather(
             torch.tensor(mine, dtype=torch.float64, device=trainer.strategy.root_device)
         )
@@ -207,7 +207,7 @@ class GradientCost(Callback):
 
     @contextmanager
     def _survive(self, what: str) -> Iterator[None]:
-        """A layer can fail in any way on being copied or run again. That costs only a figure."""
+        """A layer can fail in any way on being copied or run again. That costs only a metric."""
         try:
             yield
         except Exception as error:

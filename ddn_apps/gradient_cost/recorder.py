@@ -75,7 +75,7 @@ class Recorder:
         for handle in self._handles:
             handle.remove()
 
-    def figures(self) -> dict[str, float]:
+    def metrics(self) -> dict[str, float]:
         """Totals over the recorded calls, or nothing if there was none."""
         if self._failure is not None:
             raise self._failure

@@ -1,4 +1,4 @@
-"""The figures that would disturb a real step, taken afterwards on a copy of the layer."""
+"""The metrics that would disturb a real step, taken afterwards on a copy of the layer."""
 
 import copy
 import warnings
@@ -19,7 +19,7 @@ from ddn_apps.layers.base import SolverLayer
 SLICE_SAMPLES = 2
 
 
-def memory_figures(layer: nn.Module, calls: Sequence[Call], *, in_eval: bool) -> dict[str, float]:
+def memory_metrics(layer: nn.Module, calls: Sequence[Call], *, in_eval: bool) -> dict[str, float]:
     """The memory of all `calls` together, as one backward pass would hold it."""
     twin = _copy_of(layer)
     if in_eval:

@@ -88,7 +88,7 @@ class PointNet(PooledClassifier):
                 widths, frequencies, frequency_scale, batch_norm, shape_values, encoding
             )
         sizes = [encoder.channels, *head_widths]
-        # Stray points that the pool lets in mostly dilute its vector, which the norm undoes.
+        # Outliers that the pool lets in mostly dilute its vector, which the norm undoes.
         rescale = nn.LayerNorm(encoder.channels, elementwise_affine=False)
         head = nn.Sequential(
             {"sparse": RootNorm(), "centred": rescale, "plain": nn.Identity()}[encoding],

@@ -1,4 +1,4 @@
-"""Runs gathered by experiment and by settings, with their figures averaged over seeds."""
+"""Runs gathered by experiment and by settings, with their metrics averaged over seeds."""
 
 import re
 import statistics
@@ -16,7 +16,7 @@ _OUTLIER_KIND_OF_TASK = {"images": "occluded", "matching": "unmatched"}
 
 
 class Stat(NamedTuple):
-    """A figure over seeds. `std` is the sample standard deviation, which one seed lacks."""
+    """A metric over seeds. `std` is the sample standard deviation, which one seed lacks."""
 
     mean: float
     std: float | None
@@ -60,11 +60,11 @@ class Variant:
     def stat(self, metric: str) -> Stat | None:
         return Stat.of(run.summary[metric] for run in self.runs if metric in run.summary)
 
-    def cost(self, *figures: str) -> Stat | None:
-        """One of the layer's `grad_cost/` figures, or the sum of several."""
+    def cost(self, *names: str) -> Stat | None:
+        """One of the layer's `grad_cost/` metrics, or the sum of several."""
         return Stat.of(
             sum(run.summary[metric] for metric in metrics)
-            for metrics in ([f"grad_cost/{layer}/{name}" for name in figures] for layer in LAYERS)
+            for metrics in ([f"grad_cost/{layer}/{name}" for name in names] for layer in LAYERS)
             for run in self.runs
             if all(metric in run.summary for metric in metrics)
         )

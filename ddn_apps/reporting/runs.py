@@ -108,14 +108,14 @@ def _parse_config(text: str) -> Settings:
 
 def _parse_summary(text: str) -> dict[str, float]:
     summary = json.loads(text)
-    figures = {
+    metrics = {
         name: float(value)
         for name, value in (summary.items() if isinstance(summary, dict) else ())
         if isinstance(value, int | float) and math.isfinite(value)
     }
-    if "test/accuracy" not in figures:
+    if "test/accuracy" not in metrics:
         raise ValueError("it holds no test/accuracy")
-    return figures
+    return metrics
 
 
 def _parse_curves(text: str) -> dict[str, Curve]:

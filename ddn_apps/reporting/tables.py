@@ -87,12 +87,12 @@ def _score_cells(stats: Sequence[Stat | None]) -> list[Cell]:
 
 
 def cost_columns(comparison: Comparison) -> list[Column]:
-    """The figures that at least one variant measured."""
+    """The metrics that at least one variant measured."""
     columns = []
 
-    def add(title: str, figure: str, show: Callable[[float], str], headline: bool = True) -> None:
-        read = Variant.stat if "/" in figure else Variant.cost
-        stats = [read(variant, figure) for variant in comparison.variants]
+    def add(title: str, metric: str, show: Callable[[float], str], headline: bool = True) -> None:
+        read = Variant.stat if "/" in metric else Variant.cost
+        stats = [read(variant, metric) for variant in comparison.variants]
         if any(stats):
             cells = [Cell(show(stat.mean) if stat else "–") for stat in stats]
             columns.append(Column(title, cells, headline=headline))
@@ -110,17 +110,17 @@ def cost_columns(comparison: Comparison) -> list[Column]:
 
 
 def csv_text(comparisons: Sequence[Comparison]) -> str:
-    """A row for each variant, with the mean, deviation and count of every summary figure."""
+    """A row for each variant, with the mean, deviation and count of every summary metric."""
     rows = [(comparison, variant) for comparison in comparisons for variant in comparison.variants]
     metrics = sorted(
         {metric for _, variant in rows for run in variant.runs for metric in run.summary},
         key=lambda metric: (not metric.startswith("test/"), metric),
     )
-    figures = [f"{metric}_{part}" for metric in metrics for part in ("mean", "std", "count")]
+    headings = [f"{metric}_{part}" for metric in metrics for part in ("mean", "std", "count")]
     text = io.StringIO()
     # Quoted, so that a spreadsheet which splits at semicolons finds no formula inside a name.
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(map(_as_text, ["name", "experiment", "seeds", *figures, "runs"]))
+    writer.writerow(map(_as_text, ["name", "experiment", "seeds", *headings, "runs"]))
     for comparison, variant in rows:
         name = variant.name
         if len(comparisons) > 1:

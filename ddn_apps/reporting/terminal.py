@@ -34,14 +34,14 @@ def _table(title: str, comparison: Comparison, columns: Sequence[Column]) -> Tab
         table.leading = 1  # a blank line shows where a wrapped name ends
     table.add_column(title, overflow="fold")
     for column in columns:
-        # A heading of two lines, and figures that never wrap, leave the rest to the names.
+        # A heading of two lines, and metrics that never wrap, leave the rest to the names.
         lines = [column.group, column.title] if column.group else column.title.rsplit(" ", 1)
         table.add_column(Text("\n".join(lines)), justify="right", no_wrap=True)
     for row, variant in enumerate(comparison.variants):
         cells = [column.cells[row] for column in columns]
-        figures = [
+        metrics = [
             Text(f"{cell.mean} {cell.spread}".strip(), style="bold" if cell.best else "")
             for cell in cells
         ]
-        table.add_row(Text(variant.name), *figures)
+        table.add_row(Text(variant.name), *metrics)
     return table

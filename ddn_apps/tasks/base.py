@@ -50,7 +50,7 @@ class Task(LightningModule):
         raise NotImplementedError
 
     def scores(self) -> dict[str, Tensor]:
-        """The figures of the batches since the last call."""
+        """The metrics of the batches since the last call."""
         raise NotImplementedError
 
     def pictures(self, batch: Any) -> dict[str, Figure]:
@@ -108,11 +108,11 @@ class Task(LightningModule):
         )
 
     def _log_scores(self, stage: str) -> None:
-        figures = self.scores() | {
+        metrics = self.scores() | {
             "loss": self.mean_loss.compute(),
             "samples": self.samples.compute(),
         }
         self.mean_loss.reset()
         self.samples.reset()
-        for name, value in figures.items():
+        for name, value in metrics.items():
             self.log(f"{stage}/{name}", value, prog_bar=name == self.criterion, logger=False)

@@ -63,11 +63,11 @@ class Matching(Task):
         counts.reset()
         self.raw_recall.reset()
         best = int(at_each["f1"].argmax())
-        figures = {name: values.view(-1)[best] for name, values in at_each.items()}
+        metrics = {name: values.view(-1)[best] for name, values in at_each.items()}
         if self._choosing and self.threshold is not None:
-            figures["threshold"] = self.threshold.fill_(THRESHOLDS[best]).clone()
+            metrics["threshold"] = self.threshold.fill_(THRESHOLDS[best]).clone()
         self._choosing = False
-        return figures | {"accuracy": figures["recall"], "hungarian_accuracy": raw_recall}
+        return metrics | {"accuracy": metrics["recall"], "hungarian_accuracy": raw_recall}
 
     def pictures(self, batch: Pairs) -> dict[str, Figure]:
         a, b, partner, all_matched = batch

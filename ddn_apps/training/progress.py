@@ -1,4 +1,4 @@
-"""Sends the loss and validation figures to the loggers, against the optimiser's step."""
+"""Sends the loss and validation metrics to the loggers, against the optimiser's step."""
 
 import sys
 import time
@@ -20,7 +20,7 @@ class Progress(Callback):
         self._clock = 0.0
 
     def summary(self) -> dict[str, float]:
-        """The last loss, the validation figures of the best checkpoint, and the time so far."""
+        """The last loss, the validation metrics of the best checkpoint, and the time so far."""
         return self.latest | self.best.metrics | {"train/seconds": self.seconds}
 
     def state_dict(self) -> dict[str, Any]:
@@ -51,19 +51,19 @@ class Progress(Callback):
             )
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        metrics = trainer.callback_metrics.items()
-        figures = {name: value.item() for name, value in metrics if name.startswith("val/")}
-        self._log(trainer, figures)
+        logged = trainer.callback_metrics.items()
+        metrics = {name: value.item() for name, value in logged if name.startswith("val/")}
+        self._log(trainer, metrics)
         criterion = f"val/{pl_module.criterion}"
-        self.best.consider(figures, criterion, trainer.global_step)
+        self.best.consider(metrics, criterion, trainer.global_step)
         if trainer.is_global_zero and trainer.progress_bar_callback is None:
             print(
                 f"epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: "
                 f"loss {self.latest['train/loss']:.3f}, "
-                f"validation {pl_module.criterion} {figures[criterion]:.1%}",
+                f"validation {pl_module.criterion} {metrics[criterion]:.1%}",
                 file=sys.stderr,
             )
 
-    def _log(self, trainer: Trainer, figures: dict[str, float]) -> None:
+    def _log(self, trainer: Trainer, metrics: dict[str, float]) -> None:
         for logger in trainer.loggers:
-            logger.log_metrics({"epoch": trainer.current_epoch, **figures}, trainer.global_step)
+            logger.log_metrics({"epoch": trainer.current_epoch, **metrics}, trainer.global_step)

@@ -11,10 +11,10 @@ NOT_SHOWN = ("val/", "test/loss", "test/recall")
 SHARES = ("accuracy", "precision", "f1", "step_share", "converged")
 
 
-def print_results(figures: Mapping[str, float], notes: Sequence[str] = ()) -> None:
-    table = Table("figure", "value", box=box.SIMPLE_HEAD)
+def print_results(metrics: Mapping[str, float], notes: Sequence[str] = ()) -> None:
+    table = Table("metric", "value", box=box.SIMPLE_HEAD)
     table.columns[1].justify = "right"
-    for name, value in figures.items():
+    for name, value in metrics.items():
         if name in SHOWN or not name.startswith(NOT_SHOWN):
             table.add_row(name, _formatted(name, value))
     Console().print(table)

@@ -19,30 +19,30 @@ EXAMPLES = 8
 PICTURED_OUTLIERS = 0.3
 
 
-def clean_figures(trainer: Trainer, task: Task, data: DataModule) -> dict[str, float]:
-    figures = _test(trainer, task, data, Outliers())
-    return figures | {"test/samples": round(figures["test/samples"])}
+def clean_metrics(trainer: Trainer, task: Task, data: DataModule) -> dict[str, float]:
+    metrics = _test(trainer, task, data, Outliers())
+    return metrics | {"test/samples": round(metrics["test/samples"])}
 
 
-def outlier_figures(
+def outlier_metrics(
     trainer: Trainer, task: Task, data: DataModule, settings: Data
 ) -> Iterator[tuple[str, float]]:
     for kind in outlier_kinds(settings):
         for fraction in settings.test_outliers:
             outliers = Outliers(fraction, kind)
-            figures = _test(trainer, task, data, outliers)
+            metrics = _test(trainer, task, data, outliers)
             for name in ("f1", "accuracy"):
-                if f"test/{name}" in figures:
-                    yield outlier_figure(name, outliers, settings), figures[f"test/{name}"]
+                if f"test/{name}" in metrics:
+                    yield outlier_metric(name, outliers, settings), metrics[f"test/{name}"]
     if settings.corruptions:
-        yield from _corruption_figures(trainer, task, data)
+        yield from _corruption_metrics(trainer, task, data)
 
 
 def outlier_kinds(settings: Data) -> list[str]:
     return list(dict.fromkeys([settings.outlier_kind, *settings.extra_outlier_kinds]))
 
 
-def outlier_figure(score: str, outliers: Outliers, settings: Data) -> str:
+def outlier_metric(score: str, outliers: Outliers, settings: Data) -> str:
     """Its name in the summary."""
     label = "outliers" if outliers.kind == settings.outlier_kind else outliers.kind
     return f"test/{score}_{label}_{100 * outliers.fraction:g}"
@@ -68,19 +68,19 @@ def pictured_batch(data: DataModule, settings: Data) -> Any:
 @torch.no_grad()
 def save_pictures(task: Task, data: DataModule, settings: Data, folder: Path) -> None:
     batch = pictured_batch(data, settings)
-    for name, figure in (
+    for name, picture in (
         task.float().eval().pictures(move_data_to_device(batch, task.device)).items()
     ):
-        save(figure, folder / f"{name}.png")
+        save(picture, folder / f"{name}.png")
 
 
-def _corruption_figures(
+def _corruption_metrics(
     trainer: Trainer, task: Task, data: DataModule
 ) -> Iterator[tuple[str, float]]:
     accuracy = {}
     for name in CORRUPTIONS:
         tests = (_test(trainer, task, data, Outliers(kind=name, level=level)) for level in LEVELS)
-        accuracy[name] = fmean(figures["test/accuracy"] for figures in tests)
+        accuracy[name] = fmean(metrics["test/accuracy"] for metrics in tests)
         yield f"test/accuracy_{name}", accuracy[name]
     yield "test/mce", mean_corruption_error(accuracy)
 

@@ -103,16 +103,16 @@ class Run:
         trainer, task, folder = self.trainer, self.task, self.folder
         on_rank_zero(trainer, folder.ensure_both_checkpoints)
         task.load_state_dict(read_checkpoint(folder.best_checkpoint)["state_dict"])
-        figures = testing.clean_figures(trainer, task, self.data)
+        metrics = testing.clean_metrics(trainer, task, self.data)
         self.test_losses = testing.sample_losses(trainer, task, self.data)
         if isinstance(task, Classification) and trainer.is_global_zero:
             with dispensable("draw the confusion matrix"):
                 picture = confusion_picture(task.last_confusion, task.classes)
                 save(picture, folder.figures / "confusion_matrix.png")
-        for name, value in testing.outlier_figures(trainer, task, self.data, self.config.data):
-            figures[name] = value
+        for name, value in testing.outlier_metrics(trainer, task, self.data, self.config.data):
+            metrics[name] = value
             self.saver.stop_if_asked(trainer)
-        return figures
+        return metrics
 
     def _finish(self, summary: dict[str, float]) -> list[str]:
         """Write the results, and return the warnings that go with them."""

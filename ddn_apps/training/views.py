@@ -48,7 +48,7 @@ def outlier_chart(summary: Mapping[str, float], settings: Data) -> Any:
     rows = []
     for kind in testing.outlier_kinds(settings):
         accuracy = {0.0: summary["test/accuracy"]} | {
-            share: summary[testing.outlier_figure("accuracy", Outliers(share, kind), settings)]
+            share: summary[testing.outlier_metric("accuracy", Outliers(share, kind), settings)]
             for share in settings.test_outliers
         }
         rows += [[share, value, kind] for share, value in sorted(accuracy.items())]

@@ -31,13 +31,13 @@ def differentiate(
     weights: Tensor | None,
     alpha: Tensor,
     y: Tensor,
-    careful: Tensor,
+    in_float64: Tensor,
     v: Tensor,
     options: Options,
     out: Gradients,
 ) -> None:
     settings = _settings(x, options)
-    kernels.run("pooling", "backward", x, weights, alpha, *settings, y, v, careful, *out)
+    kernels.run("pooling", "backward", x, weights, alpha, *settings, y, v, in_float64, *out)
 
 
 def set_spreads(x: Tensor, weights: Tensor | None, channelwise: bool) -> Tensor:

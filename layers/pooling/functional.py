@@ -86,20 +86,20 @@ def pool(
         # An exported graph has no backward pass of its own, so it differentiates the steps.
         records = unrolls or torch.compiler.is_exporting()
         with torch.set_grad_enabled(torch.is_grad_enabled() and records):
-            minimum = unroll(x, weights, alpha, options, careful=False)
+            minimum = unroll(x, weights, alpha, options, in_float64=False)
     elif _is_for_onnx():
         raise ValueError("ONNX needs a fixed number of steps: give the pool tol=0 and a max_iter")
     else:
         found = node.solve(x, weights, alpha, None, influence, warn_if_lone, *options)
         minimum = Minimum(*found)
         if unrolls:
-            careful = is_eager(x) and bool(minimum.careful.any())
-            minimum = unroll(x, weights, alpha, options, careful)._replace(lone=minimum.lone)
+            in_float64 = is_eager(x) and bool(minimum.in_float64.any())
+            minimum = unroll(x, weights, alpha, options, in_float64)._replace(lone=minimum.lone)
     if unrolls:
         return (minimum.y + 0 * alpha[:, None]).to(x.dtype), minimum
 
     value, y = minimum.y.to(x.dtype, copy=True), minimum.y.detach()
-    return node.attach(value, x, weights, alpha, y, minimum.careful, options), minimum
+    return node.attach(value, x, weights, alpha, y, minimum.in_float64, options), minimum
 
 
 def as_solution(x: Tensor, value: Tensor, minimum: Minimum, options: Options) -> PoolSolution:

@@ -18,7 +18,7 @@ def differentiate(
     weights: Tensor | None,
     alpha: Tensor,
     y: Tensor,
-    careful: Tensor,
+    in_float64: Tensor,
     v: Tensor,
     options: Options,
     out: Gradients,
@@ -28,15 +28,15 @@ def differentiate(
     # Only `solver` checks that the products may be multiplied out, and these may not have met it.
     expand = not (options.is_fixed or options.backward == "cholesky")
     sets = make_sets(x, weights, alpha, named(options.penalty), options.channelwise, expand)
-    y, v, careful = (each.reshape(len(sets.x), 1, -1) for each in (y, v, careful))
+    y, v, in_float64 = (each.reshape(len(sets.x), 1, -1) for each in (y, v, in_float64))
     for_x = None if out.x is None else torch.empty_like(sets.x) if options.channelwise else out.x
     for_parameters = out.weights is not None or out.alpha is not None
 
     hessian = Hessian(sets, y, sets.distances(y), damped=False)
-    w, definite, t = hessian.solve(v * ~careful, options.backward)
+    w, definite, t = hessian.solve(v * ~in_float64, options.backward)
     results = _gradients(hessian, w, t, for_x, for_parameters)
-    if len(rows := rows_where(careful | ~definite | (MIN_CURVATURE * norm(w) > norm(v)))):
-        redone = _carefully(sets.take(rows).in_float64(), y[rows], v[rows], options)
+    if len(rows := rows_where(in_float64 | ~definite | (MIN_CURVATURE * norm(w) > norm(v)))):
+        redone = _in_float64(sets.take(rows).in_float64(), y[rows], v[rows], options)
         for result, part in zip(results, redone, strict=True):
             if result is not None and part is not None:
                 result[rows] = part.to(result.dtype)
@@ -54,7 +54,7 @@ def differentiate(
         torch.div(by_log_alpha.view(b, -1).sum(1), alpha, out=out.alpha)
 
 
-def _carefully(sets: Sets, y: Tensor, v: Tensor, options: Options) -> Gradients:
+def _in_float64(sets: Sets, y: Tensor, v: Tensor, options: Options) -> Gradients:
     """In float64, with the digits that y lost in rounding, and an answer for flat minima too.
 
     Where H is singular or indefinite, y may jump and has no derivative. The points then share the

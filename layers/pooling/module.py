@@ -83,7 +83,7 @@ class RobustVectorPool(SolverLayer):
         return value.view(*value.shape, *[1] * (x.ndim - 2)) if self.keepdim else value
 
     def solve(self, x: Tensor, weights: Tensor | None = None) -> PoolSolution:
-        """What `forward` does, with the influence of each point and the solver's verdict."""
+        """What `forward` does, with the influence of each point and the solver's status."""
         return as_solution(x, *self._pool(x, weights, influence=True))
 
     def extra_repr(self) -> str:

@@ -21,7 +21,7 @@ from ddn_apps.layers.pooling.validation import check_values
 
 INPUTS = "Tensor x, Tensor? weights, Tensor alpha"
 OPTIONS = "str penalty, bool channelwise, str backward, float? tol, int? max_iter"
-SAVED = f"{INPUTS}, Tensor y, Tensor careful, {OPTIONS}"
+SAVED = f"{INPUTS}, Tensor y, Tensor in_float64, {OPTIONS}"
 SMALL_ALPHA = (
     "alpha is small for these features: one point has all the influence on its set. Raise alpha, "
     "or use RobustVectorPool(scale='spread')"
@@ -34,13 +34,13 @@ def attach(
     weights: Tensor | None,
     alpha: Tensor,
     y: Tensor,
-    careful: Tensor,
+    in_float64: Tensor,
     options: Options,
 ) -> Tensor:
     """Make `value`, a copy of the minimum `y`, a differentiable function of the inputs."""
     standard = options.is_fixed and (options.backward == "auto" or torch.compiler.is_exporting())
     link = _IMPLICIT.in_standard_operators if standard else _IMPLICIT
-    return link(value, x, weights, alpha, y, careful, *options)
+    return link(value, x, weights, alpha, y, in_float64, *options)
 
 
 def _solve(
@@ -81,7 +81,7 @@ def _differentiate(
     weights: Tensor | None,
     alpha: Tensor,
     y: Tensor,
-    careful: Tensor,
+    in_float64: Tensor,
     *settings: Any,
 ) -> Results:
     options = Options(*settings)
@@ -89,7 +89,7 @@ def _differentiate(
     out = Gradients.empty(x.flatten(2), alpha, needs)
     # Autograd may hand over zeros that have no memory, or a negation that is still to be done.
     v = torch.zeros_like(y) if v._is_zerotensor() else v.resolve_neg().to(y.dtype)
-    path.differentiate(*_flattened(x, weights, alpha), y, careful, v, options, out)
+    path.differentiate(*_flattened(x, weights, alpha), y, in_float64, v, options, out)
     return _shaped_like(out, x, weights, alpha)
 
 
@@ -106,7 +106,7 @@ def _apply_formula(
     weights: Tensor | None,
     alpha: Tensor,
     y: Tensor,
-    careful: Tensor,
+    in_float64: Tensor,
     *settings: Any,
 ) -> Results:
     """Run the formula in float64, on a `y` that is a function of the inputs."""
@@ -115,9 +115,9 @@ def _apply_formula(
     weights = None if weights is None else weights.flatten(1).to(dtype)
     if y.dtype != dtype and not options.is_fixed:  # find the digits that y lost in rounding
         options = Options(options.penalty, options.channelwise, options.backward, None, None)
-        y, _, careful, *_ = solve(x, weights, alpha, y.to(dtype), False, False, *options)
+        y, _, in_float64, *_ = solve(x, weights, alpha, y.to(dtype), False, False, *options)
     y = y.to(dtype)
-    y = attach(y.clone(), x, weights, alpha, y, careful, options)
+    y = attach(y.clone(), x, weights, alpha, y, in_float64, options)
 
     b, m, n = x.shape
     points, p, scale = as_problems(x, weights, alpha, options.channelwise)

@@ -39,7 +39,7 @@ class Minimum(NamedTuple):
 
     y: Tensor  # (b, m), NaN where the input is bad
     influence: Tensor | None  # (b, problems, n)
-    careful: Tensor  # (b, problems): whether float32 was not enough
+    in_float64: Tensor  # (b, problems): whether float32 was not enough
     converged: Tensor  # (b,)
     lone: Tensor  # (b,): whether one point has all the influence, in most problems
     iterations: Tensor  # (b,)

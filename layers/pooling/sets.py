@@ -55,7 +55,7 @@ class Sets:
         return replace(self, x=self.x[rows], weights=weights, alpha=self.alpha[rows])
 
     def in_float64(self) -> "Sets":
-        """The same problems, for the slow and careful solve."""
+        """The same problems, for the slower solve in float64."""
         dtype = widest(self.x.device)
         weights = None if self.weights is None else self.weights.to(dtype)
         return Sets(self.x.to(dtype), weights, self.alpha.to(dtype), self.penalty)

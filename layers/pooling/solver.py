@@ -1,4 +1,4 @@
-"""The forward pass in PyTorch: a fast solve, a check of it, and a careful one where that fails."""
+"""The forward pass in PyTorch: a fast solve, a check of it, and a float64 one where that fails."""
 
 from functools import partial
 
@@ -26,25 +26,25 @@ def minimise(
 ) -> Minimum:
     """Solve for `x (b, m, n)`, `weights (b, n)` and `alpha (b,)`, from `start (b, m)` if given."""
     sets = make_sets(x, weights, alpha, named(options.penalty), options.channelwise)
-    tol, careful_tol, max_iter = options.stopping(x.dtype)
+    tol, float64_tol, max_iter = options.stopping(x.dtype)
     starts = None if start is None else start.reshape(len(sets.x), 1, -1)
 
     at, steps = _solve(sets, starts, tol, min(max_iter, FAST_MAX_ITER))
-    careful = ~_is_resolved(sets, at, tol)
+    in_float64 = ~_is_resolved(sets, at, tol)
     if max_iter > FAST_MAX_ITER:
-        careful |= at.active
+        in_float64 |= at.active
     y, unfinished = at.y + at.step, at.active
 
-    if len(rows := rows_where(careful)):
+    if len(rows := rows_where(in_float64)):
         starts = None if starts is None else starts[rows]
-        again, more = _solve(sets.take(rows).in_float64(), starts, careful_tol, max_iter)
+        again, more = _solve(sets.take(rows).in_float64(), starts, float64_tol, max_iter)
         lost = ~again.radius.isfinite()  # the trace of bad input, or of an overflow
         y[rows] = (again.y + again.step).masked_fill(lost, torch.nan).to(y.dtype)
         at.influence[rows] = again.influence.to(y.dtype)
         unfinished[rows] = again.active | lost
         steps = max(steps, more)
 
-    minimum = as_minimum(x, weights, sets, y, at.influence, unfinished, careful, steps)
+    minimum = as_minimum(x, weights, sets, y, at.influence, unfinished, in_float64, steps)
     return minimum if influence else minimum._replace(influence=None)
 
 
@@ -55,7 +55,7 @@ def as_minimum(
     y: Tensor,
     influence: Tensor,
     unfinished: Tensor,
-    careful: Tensor,
+    in_float64: Tensor,
     steps: int,
 ) -> Minimum:
     """Gather the problems' results by sample."""
@@ -72,7 +72,7 @@ def as_minimum(
     converged = ~unfinished.view(b, -1).any(1)
     iterations = x.new_full((b,), steps, dtype=torch.int64)
     y = y.reshape(b, m).contiguous()
-    return Minimum(y, influence, careful.view(b, -1), converged, lone, iterations)
+    return Minimum(y, influence, in_float64.view(b, -1), converged, lone, iterations)
 
 
 def _solve(sets: Sets, start: Tensor | None, tol: float, max_iter: int) -> tuple[Place, int]:

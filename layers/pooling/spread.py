@@ -48,7 +48,7 @@ def _estimate(x: Tensor, weights: Tensor | None, channelwise: bool) -> Tensor:
         stride = (x.shape[1] + SAMPLE_SIZE - 1) // SAMPLE_SIZE
         points = points.mT[:, ::stride].reshape(-1, SAMPLE_SIZE, 1)
 
-    # A point of median size is no huge stray, and gives a unit in which squares stay in range.
+    # A point of median size is no huge outlier, and gives a unit in which squares stay in range.
     unit, middle = median_of_positive(points.abs().amax(2, keepdim=True), 1)
     offsets = (points - points.gather(1, middle.expand(-1, 1, points.shape[2]))) / unit
     distances = norm(offsets)

@@ -16,15 +16,15 @@ from ddn_apps.layers.precision import full_precision
 
 
 def unroll(
-    x: Tensor, weights: Tensor | None, alpha: Tensor, options: Options, careful: bool
+    x: Tensor, weights: Tensor | None, alpha: Tensor, options: Options, in_float64: bool
 ) -> Minimum:
-    """Solve for `x (b, m, *)`, in float64 if `careful`. In a graph, take all `max_iter` steps."""
+    """Solve for `x (b, m, *)`. In a graph, take all `max_iter` steps."""
     x, weights = x.flatten(2).to(alpha.dtype), None if weights is None else weights.flatten(1)
     adaptive = is_eager(x) and not options.is_fixed
-    tol, _, steps = options.stopping(torch.float64 if careful else x.dtype)
+    tol, _, steps = options.stopping(torch.float64 if in_float64 else x.dtype)
     with full_precision(x.device):
         sets = make_sets(x, weights, alpha, named(options.penalty), options.channelwise, adaptive)
-        if careful:
+        if in_float64:
             sets = sets.in_float64()
         if adaptive:
             at, steps = search(sets, partial(descend, max_iter=steps, accelerate=False), tol)

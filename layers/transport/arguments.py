@@ -32,7 +32,7 @@ def check_options(backward: str, tol: float | None, max_iter: int | None) -> Non
     check_name("backward", backward, BACKWARD_METHODS)
     check_stopping(tol, max_iter)
     if tol == 0 and max_iter is None:
-        raise ValueError("tol=0 runs exactly max_iter sweeps, so max_iter is needed; got None")
+        raise ValueError("tol=0 runs exactly max_iter iterations, so max_iter is needed; got None")
 
 
 def with_masses(

@@ -94,9 +94,9 @@ def _retried(found: Solved, problem: Problem, logarithm: bool, stopping: Stoppin
 def _solved_shapes(cost: Tensor, gamma: Tensor, *_: object) -> Results:
     batch, m, n = cost.shape
     dtypes = cost.dtype, torch.bool, torch.uint8, torch.int64
-    verdicts = [cost.new_empty(batch, dtype=dtype) for dtype in dtypes]
+    statuses = [cost.new_empty(batch, dtype=dtype) for dtype in dtypes]
     potentials, offsets = gamma.new_empty(batch, m + n), cost.new_empty(batch, m + n)
-    return cost.new_empty(batch, m, n), potentials, *verdicts, offsets
+    return cost.new_empty(batch, m, n), potentials, *statuses, offsets
 
 
 def _render(

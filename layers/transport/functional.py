@@ -31,8 +31,8 @@ def optimal_transport(
         gamma: positive, a float or a tensor `()` or `(b,)`. Larger is sharper.
         backward: `auto`, `cg`, `block` or `full`, which are exact, `approx` or `unrolled`.
         tol: bound on each sample's L1 error in the marginals; 1e-5, or 1e-12 in float64. With 0,
-            exactly `max_iter` plain sweeps are run, and nothing warns.
-        max_iter: bound on sweeps and Newton steps together.
+            exactly `max_iter` plain iterations are run, and nothing warns.
+        max_iter: bound on Sinkhorn iterations and Newton steps together.
         start: an earlier solution of the same shape, to begin from. It changes the time and never
             the answer, so `tol=0` and `unrolled` ignore it.
 
@@ -135,8 +135,8 @@ def transport(
     refuse_tracing()
     batched = cost.ndim == 3 or given.cost.shape[0] != 1
     guess = None if start is None else _guess(start, given.cost, batched)
-    out, verdict, solved = node.solve(given, guess, logarithm, batched, backward, tol, max_iter)
-    converged, error, iterations = verdict
+    out, status, solved = node.solve(given, guess, logarithm, batched, backward, tol, max_iter)
+    converged, error, iterations = status
     if not batched:
         converged, error = converged[0], error[0]
     deferred = Deferred(solved, cost, batched)

@@ -10,7 +10,13 @@ from ddn_apps.layers.linalg import conjugate_gradients
 from ddn_apps.layers.transport import formula
 from ddn_apps.layers.transport.formula import Adjoint
 from ddn_apps.layers.transport.laplacian import RIDGE, is_well_linked, solve_definite
-from ddn_apps.layers.transport.problem import MILD, UNJUDGED, gibbs_kernel, log_plan, reciprocal
+from ddn_apps.layers.transport.problem import (
+    UNJUDGED,
+    WELL_CONDITIONED,
+    gibbs_kernel,
+    log_plan,
+    reciprocal,
+)
 from ddn_apps.layers.transport.sinkhorn import LARGEST_POTENTIAL, LEAST_MASS, SMALL
 
 CG_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
@@ -47,19 +53,19 @@ def adjoint(system: System, kind: Tensor, backward: str) -> tuple[Adjoint, Tenso
         found, solved = _by_full_inverse(plan, g, system.sigma)
     else:
         kinds = set(kind.tolist())
-        if not kinds & {MILD, UNJUDGED}:
-            return careful(system)
-        found, solved = _quick(system, None if kinds == {MILD} else kind, backward)
+        if not kinds & {WELL_CONDITIONED, UNJUDGED}:
+            return _in_float64(system)
+        found, solved = _quick(system, None if kinds == {WELL_CONDITIONED} else kind, backward)
     samples = (~solved).nonzero()[:, 0]
     if len(samples) == 0:
         return found, None
-    better, solved[samples] = careful(system.select(samples))
+    better, solved[samples] = _in_float64(system.select(samples))
     for field, part in zip(found, better, strict=True):
         field[samples] = part.to(field.dtype)
     return found, solved
 
 
-def careful(system: System) -> tuple[Adjoint, Tensor]:
+def _in_float64(system: System) -> tuple[Adjoint, Tensor]:
     """For any plan: the plain form, in float64, and whether it met the constraints `(b,)`."""
     logarithm = log_plan(system.cost, system.gamma, system.potentials)
     plan = logarithm.exp()
@@ -77,7 +83,7 @@ def _is_balanced(found: Adjoint, plan: Tensor, g: Tensor, sigma: Tensor | None) 
 
 
 def _quick(system: System, kind: Tensor | None, backward: str) -> tuple[Adjoint, Tensor]:
-    """For mild plans, in the precision of the cost. Without a `kind`, all are mild."""
+    """For well-conditioned plans, in the precision of the cost. With no `kind`, all are."""
     cost, gamma, sigma, potentials, _, _ = system
     _, m, n = cost.shape
     if m < n:
@@ -92,13 +98,15 @@ def _quick(system: System, kind: Tensor | None, backward: str) -> tuple[Adjoint,
     g = system.weighted(plan, barred)
     g_rows, g_columns = g.sum(2).unsqueeze(1), g.sum(1, keepdim=True)
     rows, columns = plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True)
-    mild = None
+    conditioned = None
     if kind is not None:
         in_range = (potentials.abs() < LARGEST_POTENTIAL) & (
             torch.cat([rows, columns], 2)[:, 0] > LEAST_MASS
         )
         moderate = (in_range | (potentials == -math.inf)).all(1)
-        mild = (kind == MILD) | (kind == UNJUDGED) & moderate & is_well_linked(plan, rows, columns)
+        conditioned = (kind == WELL_CONDITIONED) | (kind == UNJUDGED) & moderate & is_well_linked(
+            plan, rows, columns
+        )
     if sigma is not None:
         stretch = (1 + sigma[:, None]).to(plan.dtype)
         rows, columns = rows * stretch[..., :1], columns * stretch[..., 1:]
@@ -110,7 +118,7 @@ def _quick(system: System, kind: Tensor | None, backward: str) -> tuple[Adjoint,
     def fit_columns(lam: Tensor) -> Tensor:
         return (g_columns - torch.bmm(lam, plan)).mul_(per_column)
 
-    # A sweep before and after the solve fits the light columns, which its norm misjudges.
+    # An iteration before and after the solve fits the light columns, which its norm misjudges.
     mu = fit_columns(g_rows * per_row)
     rhs = (fit_columns(fit_rows(mu)) - mu).mul_(columns)
     # A constant μ is an eigenvector, and a null one if the problem is balanced: set it apart.
@@ -119,7 +127,9 @@ def _quick(system: System, kind: Tensor | None, backward: str) -> tuple[Adjoint,
     scale = per_column.sqrt()
     solve = _by_cg if backward == "cg" or (backward == "auto" and n > SMALL) else _by_cholesky
     rhs = rhs.addcmul_(columns, excess, value=-1).mul_(scale)
-    x, solved = solve(plan, per_row, scale, rhs if mild is None else rhs * mild[:, None, None])
+    x, solved = solve(
+        plan, per_row, scale, rhs if conditioned is None else rhs * conditioned[:, None, None]
+    )
     mu.addcmul_(x, scale)
     if sigma is not None:
         kappas = (sigma / (1 + sigma))[:, None].to(mu.dtype).split(1, 2)
@@ -131,7 +141,7 @@ def _quick(system: System, kind: Tensor | None, backward: str) -> tuple[Adjoint,
     g.addcmul_(plan, lam.mT, value=-1).addcmul_(plan, mu, value=-1)
     return Adjoint(
         g, lam[:, 0].double(), mu[:, 0].double()
-    ), solved if mild is None else solved & mild
+    ), solved if conditioned is None else solved & conditioned
 
 
 def _by_cg(plan: Tensor, per_row: Tensor, scale: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:

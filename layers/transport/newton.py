@@ -97,7 +97,7 @@ class _Dual:
         nothing. Then the small flows that remain are counted on their own.
         """
         if self.problem.softness is not None:
-            self._sweep()
+            self._rescale()
         self._fit_rows()
         unmet = self.target.scatter_add(2, self.heaviest.mT, -self.rows)
         unmet.masked_fill_(unmet.abs() < self.rounding * self.target, 0.0)
@@ -182,7 +182,7 @@ class _Dual:
         held = torch.bmm(self.rows, self.shares)
         return torch.addcmul(self.kappa * held, self.sigma, self.target).div_(self.tau).add_(TINY)
 
-    def _sweep(self) -> None:
+    def _rescale(self) -> None:
         """Soft masses span too many orders for Newton alone, so fit those that are far off."""
         self._fit_rows()
         log_held = (self.exponent + (self.log_rows.mT - self.sums.log())).logsumexp(1, keepdim=True)

@@ -12,7 +12,7 @@ from ddn_apps.layers.operators import is_eager
 from ddn_apps.layers.precision import full_precision
 from ddn_apps.layers.transport import compiled, forward, ranges
 from ddn_apps.layers.transport.backward import differentiable
-from ddn_apps.layers.transport.plain import plain_sweeps
+from ddn_apps.layers.transport.plain import plain_iterations
 from ddn_apps.layers.transport.problem import UNJUDGED, Arguments, Stopping, masses, pose
 from ddn_apps.layers.transport.value import dual_value
 
@@ -24,14 +24,14 @@ UNROLLED_BYTES = 2**30  # by default, unrolling also stops before it keeps this 
 class Node(NamedTuple):
     """A solved batch. `given.cost` is without its `offsets (b, m + n)`, if it had any.
 
-    After plain sweeps, `swept` is their log P. With no `kind`, autograd followed the sweeps.
+    After plain iterations, `iterated` is their log P. With no `kind`, autograd followed them.
     """
 
     given: Arguments
     potentials: Tensor
     kind: Tensor | None
     offsets: Tensor | None
-    swept: Tensor | None
+    iterated: Tensor | None
     backward: str
 
     def attach(self, result: Tensor, output: str) -> Tensor:
@@ -41,20 +41,20 @@ class Node(NamedTuple):
         if dustbins:  # masks have no gradient, and the plan's own says nothing of them
             r, c = (r, c) if output == "value" else (None, None)
         saved = cost, gamma, rho, r, c, self.potentials.detach(), self.kind, dustbins
-        if self.swept is not None and torch.compiler.is_compiling():
+        if self.iterated is not None and torch.compiler.is_compiling():
             return differentiable.in_standard_operators(result, *saved, output, self.backward)
         return differentiable(
-            result.detach() if self.swept is not None else result, *saved, output, self.backward
+            result.detach() if self.iterated is not None else result, *saved, output, self.backward
         )
 
     def log_plan(self) -> Tensor:
-        if self.swept is not None:
-            return self.attach(self.swept.clone(), "log_plan")
+        if self.iterated is not None:
+            return self.attach(self.iterated.clone(), "log_plan")
         (values,) = forward.render(*self.given[:2], self.potentials, self.kind, True)
         return self.attach(values, "log_plan")
 
     def value(self) -> Tensor:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.swept is not None):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.iterated is not None):
             value = dual_value(self.given, self.potentials)
         value = self.attach(value, "value")
         if self.offsets is None:
@@ -62,7 +62,7 @@ class Node(NamedTuple):
         return value + (self.offsets * torch.cat(masses(self.given), 1)).sum(1)
 
 
-class Verdict(NamedTuple):
+class Status(NamedTuple):
     converged: Tensor
     error: Tensor
     iterations: int  # a tensor in a graph
@@ -76,8 +76,8 @@ def solve(
     backward: str,
     tol: float | None,
     max_iter: int | None,
-) -> tuple[Tensor, Verdict, Node]:
-    """The plan or its `logarithm`, the verdict, and the way to the other results."""
+) -> tuple[Tensor, Status, Node]:
+    """The plan or its `logarithm`, the status, and the way to the other results."""
     cost = given.cost
     if tol is None:
         tol = 1e-12 if cost.dtype == torch.float64 else 1e-5
@@ -88,57 +88,62 @@ def solve(
                 *given, start, logarithm, batched, tol, max_iter or MAX_ITER
             )
         elif max_iter and is_eager(cost) and kernels.serves(cost) and given.rho is None:
-            swept = compiled.solve(given, None, logarithm, Stopping(0, max_iter))
-            found = None if swept.error.isnan().any() else list(swept[:6])
+            iterated = compiled.solve(given, None, logarithm, Stopping(0, max_iter))
+            found = None if iterated.error.isnan().any() else list(iterated[:6])
 
     if found is None:
         if max_iter is None:
             affordable = UNROLLED_BYTES // max(2 * cost.numel() * cost.element_size(), 1)
             max_iter = min(MAX_UNROLLED, max(affordable, 10))
         with full_precision(cost.device):
-            log_plan, verdict, node = _by_sweeps(given, batched, backward, Stopping(tol, max_iter))
+            log_plan, status, node = _by_iterations(
+                given, batched, backward, Stopping(tol, max_iter)
+            )
         out = (log_plan if logarithm else log_plan.exp()).clone()  # it may be changed in place
     else:
         out, potentials, error, converged, kind, iterations = found
         if offsets is not None:
             given = given._replace(cost=ranges.without_offsets(cost, offsets))
-        verdict = Verdict(converged, error, iterations if is_eager(cost) else iterations.max())
+        status = Status(converged, error, iterations if is_eager(cost) else iterations.max())
         node = Node(given, potentials, kind, offsets, None, backward)
-    return node.attach(out, "log_plan" if logarithm else "plan"), verdict, node
+    return node.attach(out, "log_plan" if logarithm else "plan"), status, node
 
 
-def _by_sweeps(
+def _by_iterations(
     given: Arguments, batched: bool, backward: str, stopping: Stopping
-) -> tuple[Tensor, Verdict, Node]:
+) -> tuple[Tensor, Status, Node]:
     (batch, m, n), (tol, max_iter) = given.cost.shape, stopping
     can_read = is_eager(given.cost) and (tol > 0 or given.cost.is_cpu)
     if can_read:
         ranges.check_values(given, batched)
     if given.cost.numel() == 0:
-        swept = given.cost * given.gamma.to(given.cost.dtype)[:, None, None]
-        potentials, error = given.gamma.new_full((batch, m + n), -math.inf), swept.new_zeros(batch)
+        iterated = given.cost * given.gamma.to(given.cost.dtype)[:, None, None]
+        potentials, error = (
+            given.gamma.new_full((batch, m + n), -math.inf),
+            iterated.new_zeros(batch),
+        )
         return (
-            swept,
-            Verdict(error == 0, error, 0),
-            Node(given, potentials, None, None, swept, backward),
+            iterated,
+            Status(error == 0, error, 0),
+            Node(given, potentials, None, None, iterated, backward),
         )
 
     unrolled, kind, offsets = backward == "unrolled", None, None
     if not unrolled:
         kind = torch.full((batch,), UNJUDGED, dtype=torch.uint8, device=given.cost.device)
-        # Sweeps start with the rows, so only those can shift without changing their course.
+        # Iterations start with the rows, so only those can shift without changing their course.
         with torch.no_grad():
             rows = ranges.row_offsets(pose(given)).detach()
         offsets = torch.cat([rows, rows.new_zeros(batch, n)], 1)
         given = given._replace(cost=given.cost - rows[..., None])
-    # An exported graph has no backward pass of its own, so it differentiates the sweeps.
+    # An exported graph has no backward pass of its own, so it differentiates the iterations.
     with torch.set_grad_enabled(
         torch.is_grad_enabled() and (unrolled or torch.compiler.is_exporting())
     ):
-        swept, potentials, error, sweeps = plain_sweeps(
+        iterated, potentials, error, iterations = plain_iterations(
             pose(given), tol if can_read else 0, max_iter
         )
-    verdict = Verdict(error <= tol, error.to(swept.dtype), sweeps)
+    status = Status(error <= tol, error.to(iterated.dtype), iterations)
     if tol > 0 and can_read:
-        warn_unless_converged("optimal transport", verdict.converged, forward.ADVICE)
-    return swept, verdict, Node(given, potentials, kind, offsets, swept, backward)
+        warn_unless_converged("optimal transport", status.converged, forward.ADVICE)
+    return iterated, status, Node(given, potentials, kind, offsets, iterated, backward)

@@ -1,4 +1,4 @@
-"""Plain Sinkhorn sweeps, rows first, as in the paper's experiments and fixed-iteration matchers.
+"""Plain Sinkhorn iterations, rows first, as the paper and fixed-iteration matchers have them.
 
 They use standard operators alone, and with `tol=0` they read no value.
 """
@@ -10,11 +10,13 @@ from torch import Tensor
 
 from ddn_apps.layers.transport.problem import Problem, least, marginal_error
 
-CHECK_EVERY = 10  # sweeps between two looks at the error
+CHECK_EVERY = 10  # iterations between two looks at the error
 
 
-def plain_sweeps(problem: Problem, tol: float, max_iter: int) -> tuple[Tensor, Tensor, Tensor, int]:
-    """Return log P, the potentials, the error and the sweeps. Autograd keeps two matrices each."""
+def plain_iterations(
+    problem: Problem, tol: float, max_iter: int
+) -> tuple[Tensor, Tensor, Tensor, int]:
+    """Return log P, the potentials, the error and the count. Autograd keeps two matrices each."""
     cost, gamma, r, c, softness = problem
     nothing = torch.finfo(cost.dtype).min / 16  # finite, since −inf less −inf is NaN
     barred, lowest = cost == math.inf, least(cost.detach(), 2)
@@ -24,7 +26,7 @@ def plain_sweeps(problem: Problem, tol: float, max_iter: int) -> tuple[Tensor, T
     unused = [barred.all(2, keepdim=True), barred.all(1, keepdim=True)]
     log_masses = [x.masked_fill(y, 1.0).log() for x, y in zip((r.mT, c), unused, strict=True)]
 
-    for sweeps in range(1, max_iter + 1):
+    for iterations in range(1, max_iter + 1):
         for side, axis in enumerate((2, 1)):
             top = log_plan.detach().amax(axis, keepdim=True).masked_fill(unused[side], 0.0)
             log_plan = log_plan - top
@@ -36,16 +38,16 @@ def plain_sweeps(problem: Problem, tol: float, max_iter: int) -> tuple[Tensor, T
                 change = change + pull.to(cost.dtype)
             log_plan, potentials[side] = log_plan + change, potentials[side] - top + change
 
-        if sweeps == max_iter or (tol > 0 and sweeps % CHECK_EVERY == 0):
+        if iterations == max_iter or (tol > 0 and iterations % CHECK_EVERY == 0):
             a, b = (x.masked_fill(y, -math.inf) for x, y in zip(potentials, unused, strict=True))
             plan = log_plan.exp()
             sums = plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True)
             error = marginal_error(problem, *sums, a.mT, b).detach()
-            if sweeps < max_iter and (error <= tol).all():
+            if iterations < max_iter and (error <= tol).all():
                 break
     return (
         log_plan.masked_fill(barred, -math.inf),
         torch.cat([a[..., 0], b[:, 0]], 1),
         error,
-        sweeps,
+        iterations,
     )

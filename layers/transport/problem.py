@@ -13,9 +13,9 @@ from torch import Tensor
 
 # What a solver says about each plan. The kernels use the same numbers.
 SHARP = 0
-MILD = 1  # exact and well conditioned in the precision of the cost
+WELL_CONDITIONED = 1  # exact and well conditioned in the precision of the cost
 LOOSE = 2  # sharp, in groups of points that float64 cannot place against one another
-UNJUDGED = 3  # the result of a fixed number of sweeps
+UNJUDGED = 3  # the result of a fixed number of iterations
 
 
 class Arguments(NamedTuple):
@@ -42,7 +42,7 @@ class Stopping(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The plan or its logarithm as `out`, each sample's verdict, and a summary of those.
+    """The plan or its logarithm as `out`, each sample's status, and a summary of those.
 
     `missed` and `loose` are False only if no sample missed its tolerance, or is LOOSE.
     """

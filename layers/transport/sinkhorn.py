@@ -1,4 +1,4 @@
-"""The PyTorch solver for mild problems: Sinkhorn's sweeps with Anderson acceleration."""
+"""The PyTorch solver for well-conditioned problems: Sinkhorn with Anderson acceleration."""
 
 import math
 
@@ -15,12 +15,12 @@ from ddn_apps.layers.transport.problem import (
     reciprocal,
 )
 
-CYCLE = 5  # sweeps between two extrapolations, and two looks at the error
-MEMORY = 10  # sweeps that an extrapolation combines
+CYCLE = 5  # iterations between two extrapolations, and two looks at the error
+MEMORY = 10  # iterations that an extrapolation combines
 MAX_LEAP = 4.0  # how far it may move a scaling's logarithm
 ABSORB_AT = 12.0  # the size of that logarithm at which the kernel is rebuilt
 LIGHT_ERROR = 30.0  # the relative error allowed in any one column, in units of the tolerance
-SMALL = 64  # up to this many columns, a Newton step costs as little as a few sweeps
+SMALL = 64  # up to this many columns, a Newton step costs as little as a few iterations
 LEAST_MASS = 1e-10  # lighter points could underflow in a float32 plan
 LARGEST_POTENTIAL = 4096.0  # beyond it, float32 rounding in the exponent shows in the plan
 
@@ -38,11 +38,11 @@ class ScaledKernel:
         self.kernel = gibbs_kernel(cost, gamma, self.alpha, beta)
 
     def top_share(self) -> float:
-        """Before any sweep, the share of a row that its largest entry holds: the least average."""
+        """At the start, the share of a row that its largest entry holds: the least average."""
         shares = reciprocal(self.kernel.sum(2))
         return float((shares.sum(1) / shares.count_nonzero(1)).amin())
 
-    def sweep(self, y: Tensor, count: int) -> Tensor:
+    def iterate(self, y: Tensor, count: int) -> Tensor:
         """Fit the rows and then the columns, `count` times. Returns each y, `(b, count, n)`."""
         transposed, sums, v = self.kernel.mT, [], y.exp().mul_(self.c)
         for _ in range(count):
@@ -58,7 +58,7 @@ class ScaledKernel:
         self.kernel = gibbs_kernel(self.problem.cost, self.problem.gamma, self.alpha, self.beta)
 
     def finish(self, y: Tensor, iterations: int) -> Estimate:
-        """The plan, from `y` and the last sweep's row scalings."""
+        """The plan, from `y` and the last iteration's row scalings."""
         _, _, r, c, _ = self.problem
         x = self.row_sums.log().neg_()
         alpha, beta = self.alpha + x, self.beta + y
@@ -66,14 +66,14 @@ class ScaledKernel:
         rows, columns = plan.sum(2).unsqueeze(1), plan.sum(1, keepdim=True)
 
         # Otherwise the plan can be wrong even though it meets the marginals.
-        mild = x.amax((1, 2)) + y.amax((1, 2)).relu_() < 36
+        conditioned = x.amax((1, 2)) + y.amax((1, 2)).relu_() < 36
         potentials, sums = torch.cat([alpha, beta], 2), torch.cat([rows, columns], 2)
         in_range = (potentials.abs() < LARGEST_POTENTIAL) & (sums > LEAST_MASS)
-        mild &= (in_range | (torch.cat([r, c], 2) == 0)).all((1, 2))
-        mild &= is_well_linked(plan, rows, columns)
+        conditioned &= (in_range | (torch.cat([r, c], 2) == 0)).all((1, 2))
+        conditioned &= is_well_linked(plan, rows, columns)
         a, b = alpha + r.log(), beta + c.log()
         error = marginal_error(self.problem, rows, columns, a, b)
-        return Estimate(plan, a, b, error, mild.to(torch.uint8), iterations)
+        return Estimate(plan, a, b, error, conditioned.to(torch.uint8), iterations)
 
     def _softened(self, side: int, sums: Tensor) -> Tensor:
         if self.problem.softness is None:
@@ -83,7 +83,7 @@ class ScaledKernel:
 
 
 def sinkhorn(kernel: ScaledKernel, tol: float, max_iter: int) -> Estimate:
-    """Sweep until each sample has met `tol`, or is so slow that Newton's method would be faster.
+    """Iterate until each sample has met `tol`, or is so slow that Newton's method would be faster.
 
     A sample that was not solved has an error of at least twice `tol`.
     """
@@ -94,24 +94,24 @@ def sinkhorn(kernel: ScaledKernel, tol: float, max_iter: int) -> Estimate:
     weights, y = shares.sqrt(), torch.zeros_like(shares)
     results = changes = y[:, :0]
     stalled = torch.zeros_like(y[:, :, :1], dtype=torch.bool)
-    sweeps, milestone, deadline, any_stalled = 0, math.inf, 0, False
+    iterations, milestone, deadline, any_stalled = 0, math.inf, 0, False
 
     while True:
-        after = kernel.sweep(y, min(CYCLE, max_iter - sweeps))
+        after = kernel.iterate(y, min(CYCLE, max_iter - iterations))
         before = torch.cat([y, after[:, :-1]], 1)
         change = before - after
-        sweeps += after.shape[1]
+        iterations += after.shape[1]
 
-        # The L1 error before the last sweep, or more if a light column lags.
+        # The L1 error before the last iteration, or more if a light column lags.
         lag = change[:, -1:].abs()
         error = torch.maximum((lag * shares).sum(2, True), lag.amax(2, True) / LIGHT_ERROR)
         worst = float((error.masked_fill(stalled, 0.0) if any_stalled else error).amax())
-        if worst < milestone:  # each fourfold fall in the error buys `patience` more sweeps
-            milestone, deadline = worst / 4, sweeps + patience
+        if worst < milestone:  # each fourfold fall in the error buys `patience` more iterations
+            milestone, deadline = worst / 4, iterations + patience
         # In a small batch, Newton's method takes the other unfinished samples at little cost.
-        if worst <= goal or sweeps == max_iter or (sweeps >= deadline and columns <= SMALL):
+        if worst <= goal or iterations == max_iter or (iterations >= deadline and columns <= SMALL):
             break
-        if sweeps >= deadline:
+        if iterations >= deadline:
             stalled |= ~(error < milestone)
             milestone, any_stalled = math.inf, True
 
@@ -122,7 +122,7 @@ def sinkhorn(kernel: ScaledKernel, tol: float, max_iter: int) -> Estimate:
             kernel.absorb(y)
             y, results, changes = torch.zeros_like(y), y[:, :0], y[:, :0]
 
-    estimate = kernel.finish(before[:, -1:], sweeps)
+    estimate = kernel.finish(before[:, -1:], iterations)
     if worst <= goal and not any_stalled:
         return estimate
     unsettled = ~(error <= tol).flatten()

@@ -45,13 +45,13 @@ class Deferred:
 
 @dataclass(frozen=True, eq=False)
 class TransportSolution:
-    """The plan and the solver's verdict. For an `(m, n)` problem no field has a batch axis.
+    """The plan, and how the solve went. For an `(m, n)` problem no field has a batch axis.
 
     Attributes:
         plan: `(b, m, n)`, zero in the padding and at forbidden pairs.
         converged: `(b,)`, whether `error` is within the tolerance.
         error: `(b,)`, the L1 error in the row and column sums, as a share of the total mass.
-        iterations: sweeps and Newton steps, for the slowest sample. Under `torch.func`,
+        iterations: Sinkhorn and Newton steps, for the slowest sample. Under `torch.func`,
             `torch.compile` and `torch.export` it is a tensor.
     """
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from ddn_apps.layers.transport.newton import newton
-from ddn_apps.layers.transport.problem import MILD, Estimate, Problem
+from ddn_apps.layers.transport.problem import WELL_CONDITIONED, Estimate, Problem
 from ddn_apps.layers.transport.ranges import FAR_REACH
 from ddn_apps.layers.transport.sinkhorn import ScaledKernel, sinkhorn
 
-PEAKED = 0.6  # with this share of each row in one entry, sweeps would only lose time
+PEAKED = 0.6  # with this share of each row in one entry, iterations would only lose time
 COLD_START_STEPS = 30  # what raising γ from a low value may take
 NEAR_REACH = 1e8  # a larger γM probably stands for a forbidden pair
 
@@ -31,11 +31,11 @@ def solve(problem: Problem, start: Tensor | None, tol: float, max_iter: int) -> 
         found = newton(problem, kernel.beta, warm, NEAR_REACH, tol, max_iter)
     else:
         found = sinkhorn(kernel, tol, max_iter)
-        mild, steps_left = found.kind == MILD, max_iter - found.iterations
-        samples = (~(mild & (found.error <= tol))).nonzero()[:, 0]
+        conditioned, steps_left = found.kind == WELL_CONDITIONED, max_iter - found.iterations
+        samples = (~(conditioned & (found.error <= tol))).nonzero()[:, 0]
         if len(samples) == 0:
             return found
-        beta, warm = found.b - problem.c.log(), mild | (steps_left < COLD_START_STEPS)
+        beta, warm = found.b - problem.c.log(), conditioned | (steps_left < COLD_START_STEPS)
         part = problem.select(samples), beta[samples], warm[samples]
         found = found.patch(samples, newton(*part, NEAR_REACH, tol, steps_left))
 

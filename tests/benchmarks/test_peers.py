@@ -24,8 +24,8 @@ def results(contenders):
     return run_trial(Trial("", "", lambda: contenders, timed=False), Effort(0, 0, 0)).results
 
 
-def check_fewest_sweeps(contender):
-    one_fewer = partial(contender.layer, sweeps=contender.layer.keywords["sweeps"] - 1)
+def check_fewest_iterations(contender):
+    one_fewer = partial(contender.layer, iterations=contender.layer.keywords["iterations"] - 1)
     enough, fewer = results(
         {"enough": contender, "fewer": replace(contender, layer=one_fewer)}
     ).values()
@@ -70,15 +70,15 @@ def test_the_papers_methods_share_a_precision_and_a_plan():
 
 
 @pytest.mark.parametrize("gamma", [1, 20, 50])
-def test_pot_is_given_just_the_sweeps_that_it_needs(gamma):
+def test_pot_is_given_just_the_iterations_that_it_needs(gamma):
     pytest.importorskip("ot")
     entrants = Entrants(distances(2, 12, gamma), CPU)
-    check_fewest_sweeps(entrants.accurate_pot()["POT, fewest sweeps"])
+    check_fewest_iterations(entrants.accurate_pot()["POT, fewest iterations"])
 
 
-def test_pot_solves_our_unbalanced_problem_with_just_the_sweeps_that_it_needs():
+def test_pot_solves_our_unbalanced_problem_with_just_the_iterations_that_it_needs():
     pytest.importorskip("ot")
-    check_fewest_sweeps(Entrants(distances(2, 12, 20), CPU).unbalanced(0.5)["POT"])
+    check_fewest_iterations(Entrants(distances(2, 12, 20), CPU).unbalanced(0.5)["POT"])
 
 
 def test_pot_finds_our_value_and_its_gradient():
@@ -93,6 +93,6 @@ def test_pot_stops_by_itself_only_where_we_say_it_can():
     ot = pytest.importorskip("ot")
     for gamma in (1, 20):
         cost = distances(2, 12, gamma).generate(CPU)
-        sweeps = ot.solve_batch(cost, reg=1 / gamma).log["n_iter"] + 1
-        assert pot.next_check(sweeps - 9) == pot.next_check(sweeps) == sweeps
-        assert pot.next_check(sweeps + 1) == sweeps + 10
+        iterations = ot.solve_batch(cost, reg=1 / gamma).log["n_iter"] + 1
+        assert pot.next_check(iterations - 9) == pot.next_check(iterations) == iterations
+        assert pot.next_check(iterations + 1) == iterations + 10

@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 from ddn_apps.data.clouds import local_shape as shape
 from ddn_apps.data.clouds.corruptions import CORRUPTIONS, DGCNN_ACCURACY, mean_corruption_error
 from ddn_apps.data.clouds.module import CloudData
+from ddn_apps.data.clouds.outliers import with_outliers, without_outliers
 from ddn_apps.data.clouds.preparation import WeightedCloud
-from ddn_apps.data.clouds.strays import with_strays, without_outliers
 from ddn_apps.data.clouds.weights import RMS_RADIUS, framed, surface_weights
 from ddn_apps.data.geometry import in_ball, on_sphere
 from ddn_apps.data.module import Outliers
@@ -31,8 +31,8 @@ def egg(rng):
 @pytest.mark.parametrize(
     "kind, fraction", [("uniform", 0.1), ("cluster", 0.3), ("distant", 0.3), ("distant", 0.5)]
 )
-def test_strays_get_little_weight_and_hardly_move_the_frame(egg, rng, kind, fraction):
-    cloud = with_strays(egg, Outliers(fraction, kind), rng)
+def test_outliers_get_little_weight_and_hardly_move_the_frame(egg, rng, kind, fraction):
+    cloud = with_outliers(egg, Outliers(fraction, kind), rng)
     real, weights = (cloud == egg).all(axis=1), surface_weights(cloud)
     assert weights[~real].sum() < 0.06 * weights.sum()
     moved = framed(cloud, weights)[0][real] - framed(egg, surface_weights(egg))[0][real]
@@ -104,7 +104,7 @@ def test_local_shape_is_the_windows_weighted_mean_and_covariance(egg, rng):
 
 
 def test_the_largest_cloud_is_weighed_in_linear_memory(rng):
-    cloud = with_strays(on_sphere(65_536, rng), Outliers(0.1, "distant"), rng)
+    cloud = with_outliers(on_sphere(65_536, rng), Outliers(0.1, "distant"), rng)
     tracemalloc.start()
     weighted = WeightedCloud.of(cloud)
     _, peak = tracemalloc.get_traced_memory()

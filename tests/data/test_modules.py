@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ddn_apps.data.clouds.modelnet40 import ModelNet40
+from ddn_apps.data.clouds.outliers import with_outliers
 from ddn_apps.data.clouds.shapes import Shapes
-from ddn_apps.data.clouds.strays import with_strays
 from ddn_apps.data.geometry import normalised, on_sphere
 from ddn_apps.data.images.module import occluded
 from ddn_apps.data.images.public import Cifar10, Imagenette
@@ -42,7 +42,7 @@ def test_training_shards_interleave_to_what_one_process_sees(size, ranks):
     assert together == list(ShuffledShard(size, 1, 0, 1, Position()))[: size - size % ranks]
 
 
-def test_every_model_meets_the_same_strays_and_trains_on_its_own_clouds():
+def test_every_model_meets_the_same_outliers_and_trains_on_its_own_clouds():
     one, other = (ready(Shapes, train_seed=seed, num_points=32) for seed in (1, 2))
     tests = (next(iter(data.test_dataloader(Outliers(0.3)))) for data in (one, other))
     torch.testing.assert_close(*tests, rtol=0, atol=0)
@@ -50,11 +50,11 @@ def test_every_model_meets_the_same_strays_and_trains_on_its_own_clouds():
 
 
 @pytest.mark.parametrize("kind, radius", [("uniform", 1), ("cluster", 0.1), ("distant", 3)])
-def test_strays_replace_their_share_and_fill_their_ball(kind, radius):
-    cloud = with_strays(np.zeros((10_000, 3)), Outliers(0.3, kind), np.random.default_rng(0))
-    strays = cloud[cloud.any(axis=1)]
-    distance = np.linalg.norm(strays - strays.mean(axis=0), axis=1)
-    assert len(strays) == 3000
+def test_outliers_replace_their_share_and_fill_their_ball(kind, radius):
+    cloud = with_outliers(np.zeros((10_000, 3)), Outliers(0.3, kind), np.random.default_rng(0))
+    outliers = cloud[cloud.any(axis=1)]
+    distance = np.linalg.norm(outliers - outliers.mean(axis=0), axis=1)
+    assert len(outliers) == 3000
     assert distance.mean() == pytest.approx(0.75 * radius, rel=0.02)
 
 
@@ -63,7 +63,7 @@ def test_occlusion_covers_its_share():
     assert (covered < 2).float().mean() == 0.25
 
 
-def test_place_units_and_distant_strays_do_not_change_a_normalised_cloud():
+def test_place_units_and_distant_outliers_do_not_change_a_normalised_cloud():
     rng = np.random.default_rng(0)
     cloud = on_sphere(200, rng) * [1, 0.5, 0.2]
     scanned = np.vstack([cloud, 1e4 * on_sphere(5, rng)]) * 30 + 5_648_349

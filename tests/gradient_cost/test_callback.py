@@ -29,21 +29,21 @@ pytestmark = [
 ]
 
 
-def figures_of(task, **options):
+def metrics_of(task, **options):
     cost = GradientCost({"layer": "layer"})
     fit(task, cost, **options)
     return {name.removeprefix("grad_cost/layer/"): value for name, value in cost.summary().items()}
 
 
-def pick(figures, *names):
-    return pytest.approx([figures[name] for name in names], abs=1e-6)
+def pick(metrics, *names):
+    return pytest.approx([metrics[name] for name in names], abs=1e-6)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3])
-def test_every_figure_of_a_known_layer_however_short_the_run(steps):
-    figures = figures_of(Task(Solver("approx")), steps=steps)
-    assert figures.pop("grad_norm") > 0
-    assert figures == pytest.approx(
+def test_every_metric_of_a_known_layer_however_short_the_run(steps):
+    metrics = metrics_of(Task(Solver("approx")), steps=steps)
+    assert metrics.pop("grad_norm") > 0
+    assert metrics == pytest.approx(
         {
             "forward_ms": 3,
             "backward_ms": 5,
@@ -65,27 +65,27 @@ def test_grad_norm_is_that_of_the_unscaled_loss(loss_scale):
     plugins = []
     if loss_scale:
         plugins = [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", loss_scale))]
-    figures = figures_of(task, steps=1, plugins=plugins)
-    assert figures["grad_norm"] == pytest.approx(gradient.norm().item(), rel=1e-2)
-    assert pick(figures, "iterations", "converged") == [0, 1]
+    metrics = metrics_of(task, steps=1, plugins=plugins)
+    assert metrics["grad_norm"] == pytest.approx(gradient.norm().item(), rel=1e-2)
+    assert pick(metrics, "iterations", "converged") == [0, 1]
 
 
 def test_a_frozen_input_costs_no_backward_pass_and_still_has_an_error():
-    figures = figures_of(Task(Solver("approx"), frozen=True))
+    metrics = metrics_of(Task(Solver("approx"), frozen=True))
     names = "backward_ms", "saved_bytes", "grad_norm", "gradient_error"
-    assert pick(figures, *names) == [0, 0, 0, 0.25]
+    assert pick(metrics, *names) == [0, 0, 0, 0.25]
 
 
 def test_a_layer_called_twice_costs_twice():
-    figures = figures_of(Task(Solver(), lambda layer, x: layer(Spend.apply(layer(x), 5, 7))))
+    metrics = metrics_of(Task(Solver(), lambda layer, x: layer(Spend.apply(layer(x), 5, 7))))
     names = "forward_ms", "backward_ms", "saved_bytes", "step_share", "iterations"
-    assert pick(figures, *names) == [6, 10, 2 * INPUT_BYTES, 16 / 40, 7]
+    assert pick(metrics, *names) == [6, 10, 2 * INPUT_BYTES, 16 / 40, 7]
 
 
 def test_accumulated_batches_add_time_but_not_memory():
-    figures = figures_of(Task(Solver()), accumulate_grad_batches=2)
+    metrics = metrics_of(Task(Solver()), accumulate_grad_batches=2)
     names = "forward_ms", "backward_ms", "saved_bytes", "step_share"
-    assert pick(figures, *names) == [6, 10, INPUT_BYTES, 8 / 20]
+    assert pick(metrics, *names) == [6, 10, INPUT_BYTES, 8 / 20]
 
 
 def test_validation_between_the_batches_of_a_step_is_not_counted():
@@ -96,8 +96,8 @@ def test_validation_between_the_batches_of_a_step_is_not_counted():
         def val_dataloader(self):
             return torch.utils.data.DataLoader(batches(1), batch_size=None)
 
-    figures = figures_of(Validated(Solver()), accumulate_grad_batches=2, val_check_interval=1)
-    assert pick(figures, "forward_ms", "step_share") == [6, 8 / 20]
+    metrics = metrics_of(Validated(Solver()), accumulate_grad_batches=2, val_check_interval=1)
+    assert pick(metrics, "forward_ms", "step_share") == [6, 8 / 20]
 
 
 class Matcher(nn.Module):
@@ -116,27 +116,27 @@ def test_keywords_tuples_and_infinite_padding(frozen):
     def use(layer, x):
         return layer(scores=x, mask=torch.arange(WIDTH).expand_as(x) > 1)[0].sigmoid()
 
-    figures = figures_of(Task(Matcher(), use, frozen))
-    assert pick(figures, "backward_ms", "iterations") == [0 if frozen else 5, 7]
-    assert figures["gradient_error"] == pytest.approx(0.25)
+    metrics = metrics_of(Task(Matcher(), use, frozen))
+    assert pick(metrics, "backward_ms", "iterations") == [0 if frozen else 5, 7]
+    assert metrics["gradient_error"] == pytest.approx(0.25)
 
 
 def test_an_output_view_that_is_changed_in_place_afterwards():
     layer = nn.Sequential(Solver("approx"), nn.Unflatten(1, (2, -1)))
-    figures = figures_of(Task(layer, lambda layer, x: layer(x).relu_().flatten(1)))
-    assert pick(figures, "backward_ms", "gradient_error") == [5, 0.25]
+    metrics = metrics_of(Task(layer, lambda layer, x: layer(x).relu_().flatten(1)))
+    assert pick(metrics, "backward_ms", "gradient_error") == [5, 0.25]
 
 
 @pytest.mark.parametrize("view", [lambda x: x, lambda x: x.T], ids=["tensor", "view"])
 def test_an_in_place_layer_measures_like_its_plain_twin(view):
-    def figures(inplace):
+    def metrics(inplace):
         seed_everything(0)
-        return figures_of(Task(nn.ReLU(inplace), lambda layer, x: view(layer(view(x)))))
+        return metrics_of(Task(nn.ReLU(inplace), lambda layer, x: view(layer(view(x)))))
 
     names = "grad_norm", "saved_bytes", "gradient_error"
-    plain = figures(False)
+    plain = metrics(False)
     assert plain["grad_norm"] > 0
-    assert pick(figures(True), *names) == [plain[name] for name in names]
+    assert pick(metrics(True), *names) == [plain[name] for name in names]
 
 
 def test_the_error_is_taken_with_the_real_incoming_gradient():
@@ -148,24 +148,24 @@ def test_the_error_is_taken_with_the_real_incoming_gradient():
     for unused, error in ((slice(WIDTH // 2), 0), (slice(WIDTH // 2, None), 0.25)):
         task = Task(WrongOnTheLeft("approx"))
         task.after.weight.data[:, unused] = 0
-        assert figures_of(task, steps=1)["gradient_error"] == pytest.approx(error, abs=1e-6)
+        assert metrics_of(task, steps=1)["gradient_error"] == pytest.approx(error, abs=1e-6)
 
 
 def test_the_error_shows_what_autocast_costs():
-    assert figures_of(Task(nn.Linear(WIDTH, WIDTH)))["gradient_error"] < 1e-6
-    half = figures_of(Task(nn.Linear(WIDTH, WIDTH)), precision="bf16-mixed")
+    assert metrics_of(Task(nn.Linear(WIDTH, WIDTH)))["gradient_error"] < 1e-6
+    half = metrics_of(Task(nn.Linear(WIDTH, WIDTH)), precision="bf16-mixed")
     assert 1e-4 < half["gradient_error"] < 3e-2
 
 
 def test_a_layer_tied_to_its_batch_size_is_compared_whole():
     layer = nn.Sequential(Solver("approx"), nn.Unflatten(0, (BATCH, 1)), nn.Flatten())
-    assert figures_of(Task(layer))["gradient_error"] == pytest.approx(0.25)
+    assert metrics_of(Task(layer))["gradient_error"] == pytest.approx(0.25)
 
 
 def test_a_layer_with_integer_input_is_compared_at_its_parameters():
     layer = nn.Sequential(nn.Embedding(WIDTH, WIDTH), Solver("approx"))
-    figures = figures_of(Task(layer, lambda layer, x: layer(x.argmax(1))))
-    assert pick(figures, "backward_ms", "gradient_error") == [5, 0.25]
+    metrics = metrics_of(Task(layer, lambda layer, x: layer(x.argmax(1))))
+    assert pick(metrics, "backward_ms", "gradient_error") == [5, 0.25]
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
@@ -173,8 +173,8 @@ def test_activation_checkpointing_counts_one_forward_pass(reentrant):
     def use(layer, x):
         return checkpoint(lambda x: layer(x).sin(), x, use_reentrant=reentrant)
 
-    figures = figures_of(Task(Solver("approx"), use))
-    assert pick(figures, "forward_ms", "backward_ms", "gradient_error") == [3, 5, 0.25]
+    metrics = metrics_of(Task(Solver("approx"), use))
+    assert pick(metrics, "forward_ms", "backward_ms", "gradient_error") == [3, 5, 0.25]
 
 
 class Restless(nn.Module):
@@ -225,26 +225,26 @@ class Given(nn.Module):
     ("layer", "use", "count"),
     [(Locked, None, 6), (SingleOnly, None, 8), (Given, lambda f, x: f(x, threading.Lock()), 6)],
 )
-def test_a_layer_that_cannot_be_replayed_costs_only_those_figures(layer, use, count):
+def test_a_layer_that_cannot_be_replayed_costs_only_those_metrics(layer, use, count):
     with pytest.warns(UserWarning, match="GradientCost: cannot .* 'layer'"):
-        figures = figures_of(Task(layer(), use))
-    assert len(figures) == count and "gradient_error" not in figures
+        metrics = metrics_of(Task(layer(), use))
+    assert len(metrics) == count and "gradient_error" not in metrics
 
 
 def test_a_layer_that_is_never_called_is_named():
     with pytest.warns(UserWarning, match="'layer' was not called"):
-        assert figures_of(Task(Solver(), lambda layer, x: x)) == {}
+        assert metrics_of(Task(Solver(), lambda layer, x: x)) == {}
 
 
 def test_a_compiled_model_trains_on_and_says_what_it_cannot_see():
     compiled = torch.compile(lambda layer, x: layer(x), backend="eager", fullgraph=True)
     with pytest.warns(UserWarning, match="compiled code"):
-        assert figures_of(Task(nn.Tanh(), compiled)) == {}
+        assert metrics_of(Task(nn.Tanh(), compiled)) == {}
 
 
-def test_non_finite_figures_are_left_out():
-    figures = figures_of(Task(Solver(), lambda layer, x: layer(x) * torch.inf), steps=1)
-    assert "grad_norm" not in figures and np.isfinite(list(figures.values())).all()
+def test_non_finite_metrics_are_left_out():
+    metrics = metrics_of(Task(Solver(), lambda layer, x: layer(x) * torch.inf), steps=1)
+    assert "grad_norm" not in metrics and np.isfinite(list(metrics.values())).all()
 
 
 def test_warm_up_does_not_skew_the_summary():
@@ -254,7 +254,7 @@ def test_warm_up_does_not_skew_the_summary():
         Clock.milliseconds += 1000 * (task.global_step < 2)
 
     task.layer.register_forward_hook(slow_start)
-    assert figures_of(task, steps=3)["forward_ms"] == pytest.approx(3)
+    assert metrics_of(task, steps=3)["forward_ms"] == pytest.approx(3)
 
 
 def test_sampled_steps_go_to_every_logger():
@@ -298,5 +298,5 @@ def test_training_goes_on_if_a_private_function_of_torch_has_gone(name, monkeypa
     monkeypatch.delattr(f"torch._C.{name}")
     task = Task(Solver("auto"))
     with pytest.warns(UserWarning, match="cannot measure the cost of 'layer'"):
-        assert figures_of(task, steps=3) == {}
+        assert metrics_of(task, steps=3) == {}
     assert task.trainer.global_step == 3

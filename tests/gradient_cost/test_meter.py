@@ -19,7 +19,7 @@ def test_a_layer_of_known_cost(x):
     cost = measure(Solver(), x)
     assert (cost.forward_ms, cost.backward_ms) == pytest.approx((3, 5))
     assert cost.saved_bytes == SIZE
-    assert cost.backward_peak_bytes == cost.peak_bytes == 2 * SIZE + 1000  # and the bool verdicts
+    assert cost.backward_peak_bytes == cost.peak_bytes == 2 * SIZE + 1000  # and the bool statuses
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def match(layer, x):
             10,
         ),
     ],
-    ids=["pool", "exact", "approx", "one sweep"],
+    ids=["pool", "exact", "approx", "one iteration"],
 )
 def test_the_error_tells_exact_from_approximate_and_training_is_unchanged(
     make, use, least, most, frozen
@@ -51,6 +51,6 @@ def test_the_error_tells_exact_from_approximate_and_training_is_unchanged(
 
     cost = GradientCost({"layer": "layer"})
     assert all(map(torch.equal, train(), train(cost)))
-    figures = cost.summary()
-    assert len(figures) == 9 and figures["grad_cost/layer/iterations"] >= 1
-    assert least < figures["grad_cost/layer/gradient_error"] < most
+    metrics = cost.summary()
+    assert len(metrics) == 9 and metrics["grad_cost/layer/iterations"] >= 1
+    assert least < metrics["grad_cost/layer/gradient_error"] < most

@@ -14,7 +14,7 @@ struct Backward {
   Batch<T> batch;
   Stopping stopping;
   View<const T> y, v;                     // (b, m)
-  View<const bool> careful;               // (b, problems)
+  View<const bool> in_float64;            // (b, problems)
   View<T> for_x, for_weights, for_alpha;  // each may be none
 
   void run() const {
@@ -47,7 +47,7 @@ struct Backward {
 
   class Worker {
    public:
-    Worker(const Backward& call, const Team& team) : call_(call), fast_(team), careful_(team) {}
+    Worker(const Backward& call, const Team& team) : call_(call), fast_(team), in_float64_(team) {}
 
     void differentiate(Index sample, Index first, Index last, double* by_weight, double* by_alpha) {
       const Batch<T>& batch = call_.batch;
@@ -61,9 +61,9 @@ struct Backward {
           for_entries(batch.m(), batch.n(), batch.by_point(),
                       [&](Index j, Index i) { call_.for_x(sample, problem_ + j, i) = 0; });
         }
-        if (!any || (!call_.careful(sample, problem_) && attempt(fast_))) continue;
-        careful_.set.admit(batch, sample, members_);
-        attempt(careful_);
+        if (!any || (!call_.in_float64(sample, problem_) && attempt(fast_))) continue;
+        in_float64_.set.admit(batch, sample, members_);
+        attempt(in_float64_);
       }
     }
 
@@ -164,7 +164,7 @@ struct Backward {
     double *by_weight_ = nullptr, *by_alpha_ = nullptr;
     Members members_;
     Workspace<T> fast_;
-    Workspace<double> careful_;
+    Workspace<double> in_float64_;
   };
 };
 

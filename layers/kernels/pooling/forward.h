@@ -11,24 +11,24 @@ template <class T>
 struct Forward {
   Batch<T> batch;
   Stopping stopping;
-  View<const T> start;  // (b, m), or none
-  View<T> y;            // (b, m): NaN for a problem whose input is bad
-  View<T> influence;    // (b, problems, n), or none
-  View<bool> careful;   // (b, problems): whether float32 was not enough
+  View<const T> start;    // (b, m), or none
+  View<T> y;              // (b, m): NaN for a problem whose input is bad
+  View<T> influence;      // (b, problems, n), or none
+  View<bool> in_float64;  // (b, problems): whether float32 was not enough
   View<bool> converged, lone;
   View<std::int64_t> iterations;
 
   void run() const {
-    Scratch<Verdict> verdicts(std::size_t(batch.samples() * batch.groups()));
+    Scratch<Status> statuses(std::size_t(batch.samples() * batch.groups()));
     batch.for_groups([&](const Team& team) {
       return [&, worker = std::make_unique<Worker>(*this, team)](Index sample, Index group,
                                                                  Index first, Index last) {
-        verdicts[sample * batch.groups() + group] = worker->solve(sample, first, last);
+        statuses[sample * batch.groups() + group] = worker->solve(sample, first, last);
       };
     });
     for (Index sample = 0; sample < batch.samples(); ++sample) {
-      Verdict all;
-      for (Index g = 0; g < batch.groups(); ++g) all.add(verdicts[sample * batch.groups() + g]);
+      Status all;
+      for (Index g = 0; g < batch.groups(); ++g) all.add(statuses[sample * batch.groups() + g]);
       iterations(sample) = all.steps;
       converged(sample) = all.converged;
       lone(sample) = 2 * all.lone > batch.problems();
@@ -36,12 +36,12 @@ struct Forward {
   }
 
  private:
-  struct Verdict {
+  struct Status {
     Index steps = 0;
     bool converged = true;
     Index lone = 0;  // the problems in which one point has all the influence
 
-    void add(const Verdict& other) {
+    void add(const Status& other) {
       steps = std::max(steps, other.steps);
       converged &= other.converged;
       lone += other.lone;
@@ -50,35 +50,35 @@ struct Forward {
 
   class Worker {
    public:
-    Worker(const Forward& call, const Team& team) : call_(call), fast_(team), careful_(team) {}
+    Worker(const Forward& call, const Team& team) : call_(call), fast_(team), in_float64_(team) {}
 
-    Verdict solve(Index sample, Index first, Index last) {
+    Status solve(Index sample, Index first, Index last) {
       const Batch<T>& batch = call_.batch;
       sample_ = sample;
       const T alpha = batch.alpha_of(sample);
       const bool valid =
           members_.find(batch.weights, sample, batch.n()) && alpha > 0 && alpha < infinity<T>;
-      Verdict verdict;
+      Status status;
       if (valid && members_.count > 0) fast_.set.admit(batch, sample, members_);
       for (problem_ = first; problem_ < last; ++problem_) {
-        call_.careful(sample, problem_) = false;
+        call_.in_float64(sample, problem_) = false;
         if (call_.influence && (!valid || members_.count < batch.n())) {
           for (Index i = 0; i < batch.n(); ++i) call_.influence(sample, problem_, i) = 0;
         }
-        verdict.add(valid && members_.count > 0 ? solve_problem() : give_up(valid));
+        status.add(valid && members_.count > 0 ? solve_problem() : give_up(valid));
       }
-      return verdict;
+      return status;
     }
 
    private:
-    Verdict solve_problem() {
+    Status solve_problem() {
       Outcome outcome = run(fast_);
       if constexpr (is_float<T>) {
         if (!fast_.is_resolved(outcome, call_.stopping)) {
-          call_.careful(sample_, problem_) = true;
-          careful_.set.admit(call_.batch, sample_, members_);
-          outcome = run(careful_);
-          return report(careful_, outcome);
+          call_.in_float64(sample_, problem_) = true;
+          in_float64_.set.admit(call_.batch, sample_, members_);
+          outcome = run(in_float64_);
+          return report(in_float64_, outcome);
         }
       }
       return report(fast_, outcome);
@@ -92,14 +92,14 @@ struct Forward {
     }
 
     // An empty set pools to zeros.
-    Verdict give_up(bool empty) const {
+    Status give_up(bool empty) const {
       const T value = empty ? 0 : std::numeric_limits<T>::quiet_NaN();
       for (Index j = 0; j < call_.batch.m(); ++j) call_.y(sample_, problem_ + j) = value;
       return {1, empty, 0};
     }
 
     template <class Real>
-    Verdict report(Solver<Real>& solver, const Outcome& outcome) {
+    Status report(Solver<Real>& solver, const Outcome& outcome) {
       if (!solver.is_finite()) return give_up(false);
       Set<Real>& set = solver.set;
       for (Index j = 0; j < set.m(); ++j) call_.y(sample_, problem_ + j) = T(solver.centre(j));
@@ -130,7 +130,7 @@ struct Forward {
     Index sample_ = 0, problem_ = 0;
     Members members_;
     Solver<T> fast_;
-    Solver<double> careful_;
+    Solver<double> in_float64_;
   };
 };
 

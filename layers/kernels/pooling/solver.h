@@ -6,7 +6,7 @@
 namespace ddn::pooling {
 
 struct Stopping {
-  double tol, careful_tol;  // in float32, and in float64
+  double tol, float64_tol;  // in float32, and in float64
   Index max_iter;
 };
 
@@ -19,7 +19,7 @@ class Solver {
   // Searches from the usual starts or, if `warm`, descends from `at.y`.
   Outcome solve(const Stopping& stopping, bool warm) {
     const bool may_polish = !is_float<T> && has_valleys();
-    const double tol = is_float<T> ? stopping.tol : stopping.careful_tol;
+    const double tol = is_float<T> ? stopping.tol : stopping.float64_tol;
     const Index most = stopping.max_iter;
     const Index limit = is_float<T> || may_polish ? std::min(most, FAST_MAX_ITER) : most;
     const Outcome first = warm ? descent_.run(at, tol, limit) : search_.run(at, tol, limit);

@@ -1,5 +1,5 @@
-// The forward pass for one large problem: sweeps if its plan is mild, and otherwise Newton's
-// method.
+// The forward pass for one large problem: iterations if its plan is well-conditioned, and otherwise
+// Newton's method.
 #pragma once
 
 #include <optional>
@@ -38,12 +38,12 @@ class LargeSolver {
 
     double steps = 0;
     sinkhorn_.valid = true;
-    if (batch_.tol == 0) return by_plain_sweeps(index, sample);
+    if (batch_.tol == 0) return by_fixed_iterations(index, sample);
     bool warm = bool(batch_.start);
     const bool within_precision = !is_float<T> || batch_.tol >= 2e-6;
     const bool was_sharp = warm && batch_.start(index, m_ + n_) > 0;
     if (within_precision && !was_sharp && top_share(sample) < PEAKED) {
-      if (by_sweeps(index, sample, steps)) return;
+      if (by_sinkhorn(index, sample, steps)) return;
       warm = sinkhorn_.error < 0.1 || steps + 30 > batch_.max_iter;
     }
     if (!sinkhorn_.valid || !survey(sample)) return batch_.refuse(index);
@@ -51,7 +51,8 @@ class LargeSolver {
   }
 
  private:
-  // With so much of each row in one entry, sweeps lose time at the full γ, and on the way to it.
+  // With so much of each row in one entry, iterations lose time at the full γ, and on the way to
+  // it.
   static constexpr double PEAKED = 0.5, SMOOTH = 0.25;
 
   // In a few rows, the share that the heaviest entry holds on average.
@@ -66,28 +67,28 @@ class LargeSolver {
     return seen > 0 ? shares / seen : 1;
   }
 
-  void by_plain_sweeps(Index index, const Sample<T>& sample) {
+  void by_fixed_iterations(Index index, const Sample<T>& sample) {
     double* a = &batch_.potentials(index);
     for (Index j = 0; j < n_; ++j) b_[j] = c_[j] > 0 ? 0 : NEVER;
     const bool exact = sinkhorn_.run_plain(sample, b_.data(), batch_.max_iter);
     if (!exact || !sinkhorn_.finish(sample, a, b_.data())) return batch_.refuse(index);
-    write_swept(sample, a);
+    write_result(sample, a);
     batch_.report(index, sinkhorn_.error, batch_.max_iter, UNJUDGED);
   }
 
-  void write_swept(const Sample<T>& sample, double* a) {
+  void write_result(const Sample<T>& sample, double* a) {
     std::copy_n(b_.data(), n_, a + m_);
     batch_.logarithm ? write_logarithm(sample, a) : sinkhorn_.write_plan(sample.out);
   }
 
-  bool by_sweeps(Index index, const Sample<T>& sample, double& steps) {
+  bool by_sinkhorn(Index index, const Sample<T>& sample, double& steps) {
     double* a = &batch_.potentials(index);
     // The rest of the tolerance is left for rounding in the plan.
     const double goal = 0.9 * batch_.tol - (is_float<T> ? 5e-7 : 0);
     if (!sinkhorn_.run(sample, b_.data(), goal, batch_.max_iter, steps)) return false;
     if (!sinkhorn_.finish(sample, a, b_.data()) || !sinkhorn_.is_well_linked(sample)) return false;
-    write_swept(sample, a);
-    batch_.report(index, sinkhorn_.error + unavoidable_, steps, MILD);
+    write_result(sample, a);
+    batch_.report(index, sinkhorn_.error + unavoidable_, steps, WELL_CONDITIONED);
     return true;
   }
 
@@ -115,7 +116,7 @@ class LargeSolver {
     const double scale = sharpness / (1 + sample.softness.columns / sharpness);
     for (Index j = 0; j < n_; ++j)
       b_[j] = c_[j] > 0 ? log_c_[j] - scale * column_top_[0][j] : NEVER;
-    // While the plan is still smooth, sweeps are the cheaper way to follow it.
+    // While the plan is still smooth, iterations are the cheaper way to follow it.
     while (sharpness < 1 && top_share(sample.at_sharpness(sharpness)) < SMOOTH) {
       const double budget = std::min(steps + 100, batch_.max_iter);
       if (steps >= budget) break;

@@ -1,8 +1,8 @@
 // Entropic optimal transport on a CPU. `layers/transport/compiled.py` is the only caller, and
 // allocates every result in one piece.
 #include "../binding.h"
+#include "dense_gradient.h"
 #include "large_solver.h"
-#include "mild_gradient.h"
 #include "sharp_gradient.h"
 #include "small_gradient.h"
 #include "small_solver.h"
@@ -69,9 +69,9 @@ class LargeGradient {
 
   void operator()(Index sample) {
     batch_.solved(sample) = true;
-    if (batch_.kind(sample) == MILD || batch_.kind(sample) == UNJUDGED) {
-      if (!mild_) mild_.emplace(team_, rows_, batch_);
-      if (mild_->solve(sample)) return;
+    if (batch_.kind(sample) == WELL_CONDITIONED || batch_.kind(sample) == UNJUDGED) {
+      if (!dense_) dense_.emplace(team_, rows_, batch_);
+      if (dense_->solve(sample)) return;
     }
     if (!sharp_) sharp_.emplace(team_, rows_, batch_);
     batch_.solved(sample) = sharp_->solve(sample);
@@ -81,7 +81,7 @@ class LargeGradient {
   const Team& team_;
   const Backward<T>& batch_;
   Rows<T> rows_;
-  std::optional<MildGradient<T>> mild_;
+  std::optional<DenseGradient<T>> dense_;
   std::optional<SharpGradient<T>> sharp_;
 };
 

@@ -74,15 +74,15 @@ class Newton {
       done = done | spent | ((sharpness == 1.0) & (met | stuck));
       if (!any(!done)) return;
 
-      // Far from a column's mass, one of Sinkhorn's sweeps gains more than Newton's step.
-      const Flag sweeping = (ratio > FAR_RATIO) & (ratio * 2.0 < last_ratio) & !done;
-      const Flag stepping = !(sweeping | done);
-      last_ratio = select(sweeping, ratio, ZERO + infinity<double>);
+      // Far from a column's mass, one Sinkhorn iteration gains more than Newton's step.
+      const Flag scaling = (ratio > FAR_RATIO) & (ratio * 2.0 < last_ratio) & !done;
+      const Flag stepping = !(scaling | done);
+      last_ratio = select(scaling, ratio, ZERO + infinity<double>);
       const Flag first = last_size == infinity<double>;
       const Flag damped = (last_size > radius_) & !(first & (ratio < NEAR_RATIO));
       Real size = last_size;
       if (any(stepping)) size = select(stepping, find_step(soft, damped, stepping), size);
-      if (any(sweeping)) find_sweep(soft, sweeping);
+      if (any(scaling)) find_scaling(soft, scaling);
       take_step(!done);
       steps += select(done, ZERO, ZERO + 1.0), age += 1.0;
 
@@ -112,7 +112,7 @@ class Newton {
   static constexpr double LONGEST = 256;  // or up to this while long steps do no harm
 
   // Factors by which a column misses its mass: one that needs no damping, and one that needs a
-  // sweep.
+  // iteration.
   static constexpr double NEAR_RATIO = 1.1, FAR_RATIO = 7;
 
   static Index size(Index n) { return std::is_same_v<Real, double> ? padded<float>(n) : n; }
@@ -153,7 +153,7 @@ class Newton {
     return ratio;
   }
 
-  void find_sweep(const Softness<Real>& soft, Flag chosen) {
+  void find_scaling(const Softness<Real>& soft, Flag chosen) {
     Real held = ZERO + TINY, wanted = held;
     for (Index j = 0; j < n_; ++j) held += held_[j], wanted += target_[j];
     const Flag elastic = soft.stiffness() > 0.0;

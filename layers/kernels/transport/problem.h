@@ -26,7 +26,7 @@ constexpr double RESOLVED = 100;
 constexpr double HUGE_OFFSET = 1e10, FAR_REACH = 1e12;
 
 // What the backward pass is told about a plan. `problem.py` has the same numbers.
-enum Kind : std::uint8_t { SHARP = 0, MILD = 1, LOOSE = 2, UNJUDGED = 3 };
+enum Kind : std::uint8_t { SHARP = 0, WELL_CONDITIONED = 1, LOOSE = 2, UNJUDGED = 3 };
 
 template <class Real>
 struct Softness {

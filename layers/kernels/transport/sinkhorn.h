@@ -1,4 +1,4 @@
-// The solver for mild plans: Sinkhorn's sweeps on P = diag(u) K diag(v), accelerated.
+// The solver for well-conditioned plans: Sinkhorn iterations on P = diag(u) K diag(v), accelerated.
 //
 // K is held in the cost's precision, in the memory that will hold the result.
 #pragma once
@@ -40,20 +40,20 @@ class Sinkhorn {
         change_(rows.width),
         scale_(rows.width) {}
 
-  // Improves `b` until the error is within `tol`, the sweeps run out, or Newton's method would be
-  // faster. Returns whether the error is within `tol`. Adds the sweeps to `sweeps`.
-  bool run(const Sample<T>& sample, double* b, double tol, double max_iter, double& sweeps) {
+  // Improves `b` until the error is within `tol`, the iterations run out, or Newton's method would
+  // be faster. Returns whether the error is within `tol`. Adds the iterations to `iterations`.
+  bool run(const Sample<T>& sample, double* b, double tol, double max_iter, double& iterations) {
     const Index n = rows_.n, patience = std::clamp<Index>(n / 8, 8, 30);
     for (Index j = 0; j < rows_.width; ++j) scale_[j] = std::sqrt(sample.c[j]);
     build(sample, b);
     double milestone = infinity<double>;
     for (Index idle = 0;; team_.poll()) {
-      const double lag = sweep(sample, b);
+      const double lag = iterate(sample, b);
       if (!std::isfinite(lag)) return false;
-      // Each fourfold fall in the error buys more sweeps.
+      // Each fourfold fall in the error buys more iterations.
       if (lag < milestone) milestone = lag / 4, idle = 0;
       const bool met = lag <= tol;
-      if (++sweeps >= max_iter || met || ++idle > patience) {
+      if (++iterations >= max_iter || met || ++idle > patience) {
         absorb(b);
         return met;
       }
@@ -62,11 +62,12 @@ class Sinkhorn {
     }
   }
 
-  // Exactly `count` sweeps, with no acceleration. Returns false if K's range was too small for one.
+  // Exactly `count` iterations, with no acceleration. Returns false if K's range was too small for
+  // one.
   bool run_plain(const Sample<T>& sample, double* b, double count) {
     build(sample, b);
     for (;; team_.poll()) {
-      if (std::isnan(sweep(sample, b)) || !(magnitude(change_) < MAX_JUMP)) return false;
+      if (std::isnan(iterate(sample, b)) || !(magnitude(change_) < MAX_JUMP)) return false;
       for (Index j = 0; j < rows_.n; ++j) y_[j] += change_[j];
       if (--count <= 0) break;
       if (magnitude(y_) > MAX_DRIFT) absorb(b), build(sample, b);
@@ -114,7 +115,8 @@ class Sinkhorn {
  private:
   static constexpr double MAX_DRIFT = 12;    // of log v, beyond which K may have lost entries
   static constexpr double LIGHT_ERROR = 30;  // allowed in any one column, in units of the tolerance
-  static constexpr double MAX_JUMP = is_float<T> ? 40 : 65;  // in one sweep, for the same reason
+  static constexpr double MAX_JUMP =
+      is_float<T> ? 40 : 65;  // in one iteration, for the same reason
 
   static double magnitude(const Scratch<double>& values) {
     Wide most{};
@@ -153,7 +155,7 @@ class Sinkhorn {
 
   // Fits the rows, and finds the change in y = log v that would fit the columns. Returns the
   // error, or more if a light column lags.
-  double sweep(const Sample<T>& sample, const double* b) {
+  double iterate(const Sample<T>& sample, const double* b) {
     if (!valid) return NAN;
     const double kappa = sample.softness.kappa(), sigma = sample.softness.columns;
     for (Index j = 0; j < rows_.width; j += lanes<double>) store(&v_[j], exp(load(&y_[j])));
@@ -177,7 +179,7 @@ class Sinkhorn {
       errors += abs(q - target), lags = max(lags, abs(change)), held += q, wanted += target;
     }
     if (sample.softness.stiffness() > 0) {
-      // Plain sweeps crawl along the constant, where the best move is known.
+      // Plain iterations crawl along the constant, where the best move is known.
       const double gap = log(sum(wanted) / sum(held));
       const double shift = abs(gap) > 10 * std::numeric_limits<T>::epsilon() ? gap : 0;
       for (Index j = 0; j < rows_.n; ++j) {

@@ -5,7 +5,7 @@
 
 namespace ddn {
 
-// Up to this size an elimination costs no more than a few sweeps.
+// Up to this size an elimination costs no more than a few iterations.
 inline bool is_small(Index m, Index n) { return std::min(m, n) <= 32 && m * n <= 4096; }
 
 // Lane k of `vector`.

@@ -43,7 +43,7 @@ class SmallSolver {
     const Wide groups = lanes_.laplacian.groups;
     if (!batch_.start || any(!done)) {
       const Wide sharpness = start_cold(done);
-      if (batch_.max_iter >= 100) sweep(sharpness, (lanes_.softness.stiffness() == 0.0) & !done);
+      if (batch_.max_iter >= 100) iterate(sharpness, (lanes_.softness.stiffness() == 0.0) & !done);
       newton_.run(sharpness, done, batch_.tol, batch_.max_iter, newton_.STAGE_STEPS);
     }
     finish(refused, select(done, groups, lanes_.laplacian.groups));
@@ -167,17 +167,17 @@ class SmallSolver {
     return sharpness;
   }
 
-  // A few of Sinkhorn's sweeps, over-relaxed, cost a part of one Newton step and save several.
-  void sweep(Wide sharpness, Flag chosen) {
+  // A few Sinkhorn iterations, over-relaxed, cost a part of one Newton step and save several.
+  void iterate(Wide sharpness, Flag chosen) {
     if (!any(chosen)) return;
-    constexpr Index SWEEPS = 12;
+    constexpr Index ITERATIONS = 12;
     Wide *v = fine_.data(), *sums = net_.data(), *u = a_.data(), *next_u = per_total_.data();
     for (Index j = 0; j < n_; ++j) b_[j] = newton_.b[j] * LOG2_E, v[j] = splat(1.0);
     for (Index i = 0; i < m_; ++i) {
       lanes_.template share_out<float>(i, sharpness, b_.data(), nullptr), a_[i] = r_[i];
     }
-    for (Index count = 0; count < SWEEPS; ++count) {
-      const double relax = count == 0 || count + 1 == SWEEPS ? 0 : 0.6;
+    for (Index count = 0; count < ITERATIONS; ++count) {
+      const double relax = count == 0 || count + 1 == ITERATIONS ? 0 : 0.6;
       const auto refit = [&](Wide scaling, Wide mass, Wide sum) {
         const Wide fitted = mass / (sum + TINY), beyond = fitted + relax * (fitted - scaling);
         return max(beyond, 0.5 * fitted);
@@ -193,7 +193,7 @@ class SmallSolver {
       const Wide change = log(v[j]);
       newton_.b[j] += select(chosen & (abs(change) < 200.0), change, Wide{});
     }
-    newton_.steps += select(chosen, splat(double(SWEEPS)), Wide{});
+    newton_.steps += select(chosen, splat(double(ITERATIONS)), Wide{});
   }
 
   // Calls `take(k, sum)`, perhaps twice, with the product of `x` and each row or column of shares.

@@ -56,7 +56,7 @@ def test_layouts(tmp_path, wrapper, folders, sizes):
     assert found == find(tmp_path)
 
 
-def test_val_serves_as_test_and_the_seed_moves_only_what_is_carved(tmp_path):
+def test_val_serves_as_test_and_the_seed_moves_only_what_is_split_off(tmp_path):
     fill(tmp_path, "train/a train/b val/a val/b")
     one, other = find(tmp_path), find(tmp_path, seed=1)
     assert {path.parts[-3] for path, _ in one.test} == {"val"}

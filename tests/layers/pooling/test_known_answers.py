@@ -8,22 +8,22 @@ from ddn_apps.layers import ConvergenceWarning, robust_pool
 from tests.layers.pooling.reference import PENALTIES, noise, value_and_gradient, with_outliers
 
 BACKWARDS = ["auto", "cholesky", "cg", "unrolled"]
-ONE_STRAY = torch.tensor([[[0.0, 0.0, 0.0, 10.0]]])
+ONE_OUTLIER = torch.tensor([[[0.0, 0.0, 0.0, 10.0]]])
 
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
-def test_huber_caps_the_pull_of_a_stray_point(mode):
+def test_huber_caps_the_pull_of_an_outlier(mode):
     with mode():
-        solution = robust_pool(ONE_STRAY.clone(), "huber", 1.0)
+        solution = robust_pool(ONE_OUTLIER.clone(), "huber", 1.0)
     assert_close(solution.value, torch.tensor([[1 / 3]]))
     assert_close(solution.influence, torch.tensor([[29.0, 29.0, 29.0, 3.0]]) / 90)
     assert solution.converged.tolist() == [True]
 
 
 @pytest.mark.parametrize("backward", BACKWARDS)
-def test_gradients_with_a_stray_point(backward):
+def test_gradients_with_an_outlier(backward):
     # y = (p₀x₀ + p₁x₁ + p₂x₂ + p₃α) / (p₀ + p₁ + p₂)
-    x, alpha, weights = ONE_STRAY.clone(), torch.tensor(1.0), torch.ones(1, 4)
+    x, alpha, weights = ONE_OUTLIER.clone(), torch.tensor(1.0), torch.ones(1, 4)
     inputs = [each.requires_grad_() for each in (x, alpha, weights)]
     robust_pool(x, "huber", alpha, weights=weights, backward=backward).value.backward()
     expected = [[[[1 / 3, 1 / 3, 1 / 3, 0]]], 1 / 3, [[-1 / 9, -1 / 9, -1 / 9, 1 / 3]]]
@@ -34,8 +34,8 @@ def test_gradients_with_a_stray_point(backward):
 @pytest.mark.parametrize(
     ("penalty", "expected"), [("quadratic", 2.5), ("welsch", 0), ("truncated_quadratic", 0)]
 )
-def test_other_penalties_keep_or_drop_a_stray_point(penalty, expected):
-    assert robust_pool(ONE_STRAY, penalty).value.item() == pytest.approx(expected, abs=1e-6)
+def test_other_penalties_keep_or_drop_an_outlier(penalty, expected):
+    assert robust_pool(ONE_OUTLIER, penalty).value.item() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)

@@ -21,9 +21,9 @@ def spread_of(x, weights=None, **options):
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
-@pytest.mark.parametrize("stray", [1, 1e6])
-def test_the_spread_is_an_inliers_distance_from_the_centre(stray, unit):
-    x = unit * (with_outliers(8, 16, 50, stray) + 100)
+@pytest.mark.parametrize("outlier", [1, 1e6])
+def test_the_spread_is_an_inliers_distance_from_the_centre(outlier, unit):
+    x = unit * (with_outliers(8, 16, 50, outlier) + 100)
     assert spread_of(x) / unit == pytest.approx(4, rel=0.15)
     assert 0.55 < spread_of(x, channelwise=True) / unit < 1  # the median of |normal| is 0.67
 

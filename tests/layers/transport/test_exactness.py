@@ -1,4 +1,4 @@
-"""The layer against independent answers, from mild to very sharp."""
+"""The layer against independent answers, from smooth to very sharp."""
 
 import math
 import warnings
@@ -183,15 +183,17 @@ def test_approx_ignores_the_constraints():
 
 @pytest.mark.parametrize("backward", ["auto", "unrolled"])
 @pytest.mark.parametrize("gamma", [3, 300, 10_000])
-@pytest.mark.parametrize("sweeps", [1, 7])
-def test_zero_tolerance_runs_plain_sweeps(backward, gamma, sweeps):
+@pytest.mark.parametrize("iterations", [1, 7])
+def test_zero_tolerance_runs_plain_iterations(backward, gamma, iterations):
     cost, r, c = torch.rand(3, 6, 8) + torch.rand(8), torch.rand(6) + 0.1, torch.rand(8) + 0.1
     expected = -gamma * cost.double()
-    for _ in range(sweeps):
+    for _ in range(iterations):
         expected = expected.log_softmax(2) + (r / r.sum()).log()[:, None]
         expected = expected.log_softmax(1) + (c / c.sum()).log()
-    found = optimal_transport(cost, r, c, gamma=gamma, backward=backward, tol=0, max_iter=sweeps)
-    assert found.iterations == sweeps
+    found = optimal_transport(
+        cost, r, c, gamma=gamma, backward=backward, tol=0, max_iter=iterations
+    )
+    assert found.iterations == iterations
     assert relative_error(found.plan, expected.exp()) < 1e-3
     assert relative_error(found.log_plan, expected) < 1e-5
 

@@ -35,7 +35,7 @@ def test_modules_give_the_functions_answers():
 
 
 @pytest.mark.parametrize("kind", [OptimalTransport, PartialAssignment])
-def test_options_are_read_and_the_verdict_kept_at_each_call(kind):
+def test_options_are_read_and_the_status_kept_at_each_call(kind):
     layer = kind(20.0)
     layer(COST)
     assert layer.last_converged.tolist() == [True, True]

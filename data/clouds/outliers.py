@@ -1,4 +1,4 @@
-"""Stray points: the outlier test for clouds, and the usual filter against them."""
+"""Outliers: the outlier test for clouds, and the usual filter against them."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,16 +12,16 @@ FILTER_NEIGHBOURS = 8
 FILTER_DEVIATIONS = 1.0
 
 
-def with_strays(cloud: np.ndarray, outliers: Outliers, rng: np.random.Generator) -> np.ndarray:
+def with_outliers(cloud: np.ndarray, outliers: Outliers, rng: np.random.Generator) -> np.ndarray:
     """A copy of a cloud `(n, 3+)` of radius 1, with that share of its positions replaced."""
     count = round(outliers.fraction * len(cloud))
-    strays = in_ball(count, rng)
+    added = in_ball(count, rng)
     if outliers.kind == "cluster":
-        strays = CLUSTER_RADIUS * strays + (1 - CLUSTER_RADIUS) * in_ball(1, rng)
+        added = CLUSTER_RADIUS * added + (1 - CLUSTER_RADIUS) * in_ball(1, rng)
     elif outliers.kind == "distant":
-        strays *= DISTANT_RADIUS
+        added *= DISTANT_RADIUS
     corrupted = cloud.copy()
-    corrupted[rng.permutation(len(cloud))[:count], :3] = strays
+    corrupted[rng.permutation(len(cloud))[:count], :3] = added
     return corrupted
 
 

@@ -1,4 +1,5 @@
-// The backward pass for mild plans: conjugate gradients on the dense plan, in the cost's precision.
+// The backward pass for well-conditioned plans: conjugate gradients on the dense plan, in the
+// cost's precision.
 #pragma once
 
 #include "conjugate_gradients.h"
@@ -7,9 +8,9 @@
 namespace ddn {
 
 template <class T>
-class MildGradient {
+class DenseGradient {
  public:
-  MildGradient(const Team& team, Rows<T>& rows, const Backward<T>& batch)
+  DenseGradient(const Team& team, Rows<T>& rows, const Backward<T>& batch)
       : team_(team),
         rows_(rows),
         batch_(batch),
@@ -25,7 +26,7 @@ class MildGradient {
         g_(rows.m),
         mu_(rows.width) {}
 
-  // Returns false if the plan is not mild after all.
+  // Returns false if the plan is not well-conditioned after all.
   bool solve(Index sample) {
     const Index m = rows_.m, n = rows_.n;
     const Softness<double> softness = batch_.softness(sample);
