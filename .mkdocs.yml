@@ -18,6 +18,7 @@ plugins:
         python:
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_"]
             heading_level: 3
             merge_init_into_class: true
             separate_signature: true

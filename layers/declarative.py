@@ -24,7 +24,7 @@ class DeclarativeNode(nn.Module):
     First and second derivatives reach the tensor inputs and the node's own parameters. Samples must
     not depend on one another.
 
-    Example:
+    Examples:
         >>> class Mean(DeclarativeNode):
         ...     def solve(self, x):
         ...         return x.mean(1, keepdim=True)

@@ -39,7 +39,7 @@ class GradientCost(Callback):
         every_n_steps: optimizer steps from one timed step to the next. Memory and gradient
             error cost more, and are taken a quarter as often.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> trainer = Trainer(callbacks=[GradientCost({"pool": "model.pool"})], logger=False)
     """

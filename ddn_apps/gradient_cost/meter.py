@@ -64,7 +64,7 @@ def measure(layer: Callable[..., object], /, *inputs: Any, **kwargs: Any) -> Cos
     Returns:
         The time of each pass, their peaks of memory, and what autograd kept between them.
 
-    Example:
+    Examples:
         >>> measure(torch.nn.Softmax(1), torch.randn(8, 100, requires_grad=True)).saved_bytes
         3200
     """

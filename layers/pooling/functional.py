@@ -55,7 +55,7 @@ def robust_pool(
     Returns:
         The pooled vectors, each point's influence on them, and how the solve went.
 
-    Example:
+    Examples:
         >>> points = torch.tensor([[[0.0, 0.0, 0.0, 10.0]]])  # their mean is 2.5
         >>> robust_pool(points, "huber", alpha=1.0).value
         tensor([[0.3333]])

@@ -28,7 +28,7 @@ class RobustVectorPool(SolverLayer):
         keepdim: keep the pooled axes, with size 1.
         momentum: the share of each training batch in the running spread.
 
-    Example:
+    Examples:
         >>> RobustVectorPool("welsch", scale="spread")(torch.randn(8, 64, 100)).shape
         torch.Size([8, 64])
     """

@@ -20,7 +20,7 @@ class Penalty:
     A subclass writes `phi`, and autograd supplies the rest. Each method takes `s (*, n)`, with one
     set's points on the last axis, and returns that shape.
 
-    Example:
+    Examples:
         >>> class Cauchy(Penalty):
         ...     def phi(self, s):
         ...         return s.log1p()

@@ -39,7 +39,7 @@ def optimal_transport(
     Returns:
         The plan, which sums to one, with its logarithm, its value and how the solve went.
 
-    Example:
+    Examples:
         >>> cost = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
         >>> optimal_transport(cost, gamma=2.0).plan
         tensor([[0.4404, 0.0596],
@@ -74,7 +74,7 @@ def partial_assignment(
         A solution whose plan is `(b, m + 1, n + 1)`, dustbins last. Each real row and column sums
             to one.
 
-    Example:
+    Examples:
         >>> cost = torch.tensor([[0.1, 5.0], [5.0, 5.0]])  # only the first points are alike
         >>> partial_assignment(cost, dustbin=1.0, gamma=20.0).plan[:2].argmax(1)
         tensor([0, 2])
@@ -109,7 +109,7 @@ def unbalanced_transport(
     Returns:
         A solution whose plan has the shape of `cost`, and may sum to less than the masses do.
 
-    Example:
+    Examples:
         >>> cost = torch.tensor([[0.0, 0.0], [9.0, 9.0]])  # the second row is an outlier
         >>> unbalanced_transport(cost, rho=0.5, gamma=20.0).plan.sum(1).round(decimals=2)
         tensor([0.7000, 0.0000])

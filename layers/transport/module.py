@@ -68,7 +68,7 @@ class OptimalTransport(_TransportLayer):
         log: whether to return the plan's logarithm, which is what a matching loss should read.
         backward: as for `optimal_transport`, and so are `tol` and `max_iter`.
 
-    Example:
+    Examples:
         >>> OptimalTransport(gamma=10.0)(torch.rand(8, 4, 5)).shape
         torch.Size([8, 4, 5])
     """
@@ -94,7 +94,7 @@ class UnbalancedTransport(_TransportLayer):
     Args:
         rho: a number, a tensor or a pair. An `nn.Parameter` is learned, and must stay positive.
 
-    Example:
+    Examples:
         >>> UnbalancedTransport(rho=0.5, gamma=10.0)(torch.rand(8, 4, 5)).shape
         torch.Size([8, 4, 5])
     """
@@ -148,7 +148,7 @@ class PartialAssignment(_TransportLayer):
         dustbin: the cost of leaving a point unmatched, or its first value if it is learned.
         learn_dustbin: whether `dustbin` is a parameter.
 
-    Example:
+    Examples:
         >>> PartialAssignment(gamma=10.0, log=True)(torch.rand(8, 4, 5)).shape
         torch.Size([8, 5, 6])
     """
