@@ -43,7 +43,7 @@ def _solve(
         if not ranges.is_ordinary(given, problem):
             ranges.check_values(given, batched)
             offsets = ranges.huge_offsets(problem)
-            given = given._replace(cost=ranges.without_offsets(cost, offsets))
+            given = given.with_cost(ranges.without_offsets(cost, offsets))
             problem, found = (
                 pose(given),
                 found and compiled.solve(given, start, logarithm, stopping),

@@ -103,7 +103,7 @@ def solve(
     else:
         out, potentials, error, converged, kind, iterations = found
         if offsets is not None:
-            given = given._replace(cost=ranges.without_offsets(cost, offsets))
+            given = given.with_cost(ranges.without_offsets(cost, offsets))
         status = Status(converged, error, iterations if is_eager(cost) else iterations.max())
         node = Node(given, potentials, kind, offsets, None, backward)
     return node.attach(out, "log_plan" if logarithm else "plan"), status, node
@@ -135,7 +135,7 @@ def _by_iterations(
         with torch.no_grad():
             rows = ranges.row_offsets(pose(given)).detach()
         offsets = torch.cat([rows, rows.new_zeros(batch, n)], 1)
-        given = given._replace(cost=given.cost - rows[..., None])
+        given = given.with_cost(given.cost - rows[..., None])
     # An exported graph has no backward pass of its own, so it differentiates the iterations.
     with torch.set_grad_enabled(
         torch.is_grad_enabled() and (unrolled or torch.compiler.is_exporting())

@@ -32,6 +32,10 @@ class Arguments(NamedTuple):
     c: Tensor | None
     dustbins: bool
 
+    def with_cost(self, cost: Tensor) -> "Arguments":
+        """Like `_replace`, which torch 2.7 cannot compile."""
+        return Arguments(cost, self.gamma, self.rho, self.r, self.c, self.dustbins)
+
     def select(self, samples: Tensor) -> "Arguments":
         return Arguments._make(x[samples] if isinstance(x, Tensor) else x for x in self)
 
