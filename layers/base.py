@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ddn_apps.layers.operators import is_transformed
+from ddn_apps.layers.operators import is_exporting, is_transformed
 
 
 class SolverLayer(nn.Module):
@@ -23,7 +23,7 @@ class SolverLayer(nn.Module):
     def _remember(self, converged: Tensor, iterations: int) -> None:
         """Keep how a call went, unless its tensors must not outlive an export or a transform."""
         if torch.compiler.is_compiling():
-            if not torch.compiler.is_exporting() and not is_transformed():
+            if not is_exporting() and not is_transformed():
                 self.last_converged, self.last_iterations = converged, iterations
         elif not is_transformed():  # `Module.__setattr__` would take as long as a small solve
             vars(self).update(last_converged=converged, last_iterations=iterations)

@@ -11,7 +11,7 @@ from ddn_apps.layers import kkt
 from ddn_apps.layers.active_set import active_constraints
 from ddn_apps.layers.checks import check_entries, check_floating, describe
 from ddn_apps.layers.derivatives import jacobian, vjp
-from ddn_apps.layers.operators import Operator, is_eager, refuse_tracing
+from ddn_apps.layers.operators import Operator, is_eager, is_exporting, refuse_tracing
 from ddn_apps.layers.precision import full_precision, upcast
 from ddn_apps.layers.refusals import refuse_gradient, refuse_third_derivative
 from ddn_apps.layers.user_solver import compiled_only_if_required, solve_untracked
@@ -66,7 +66,7 @@ class DeclarativeNode(nn.Module):
             reverse_mode = torch.is_grad_enabled() and (tracked or not is_eager(y))
             if y.numel() == 0:
                 y = y + sum(x.sum() for x in tracked)  # zero gradients, which DDP waits for
-            elif torch.compiler.is_exporting():
+            elif is_exporting():
                 y = refuse_gradient(y, [*inputs, *self.parameters()]) if reverse_mode else y
             elif reverse_mode or forward_ad._current_level >= 0:
                 y = _differentiable(_Problem(self, xs, y.shape), y.reshape(y.shape[0], -1))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ddn_apps.layers.operators import LIBRARY, Results, is_transformed
+from ddn_apps.layers.operators import LIBRARY, Results, is_exporting, is_transformed
 from ddn_apps.layers.precision import full_precision
 
 Backward = Callable[..., Results]
@@ -52,7 +52,7 @@ class Implicit:
         An exported graph has no backward pass of its own, so there `result` keeps the gradient of
         the steps that made it.
         """
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return result
         if not torch.compiler.is_compiling():
             return self._attach_to_copy(result.detach(), True, *arguments)

@@ -20,6 +20,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def is_exporting() -> bool:
+    """Whether `torch.export` is at work. Torch 2.7's own answer is True under `compile` too."""
+    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+
+
 def is_eager(tensor: Tensor) -> bool:
     """Whether the values of `tensor` can be read: no transform, compiler or export has it."""
     return not (

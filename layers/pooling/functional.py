@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ddn_apps.layers.operators import is_eager, refuse_tracing
+from ddn_apps.layers.operators import is_eager, is_exporting, refuse_tracing
 from ddn_apps.layers.pooling import node
 from ddn_apps.layers.pooling.names import named
 from ddn_apps.layers.pooling.penalties import Penalty
@@ -84,7 +84,7 @@ def pool(
 
     if options.is_fixed:
         # An exported graph has no backward pass of its own, so it differentiates the steps.
-        records = unrolls or torch.compiler.is_exporting()
+        records = unrolls or is_exporting()
         with torch.set_grad_enabled(torch.is_grad_enabled() and records):
             minimum = unroll(x, weights, alpha, options, in_float64=False)
     elif _is_for_onnx():
@@ -131,7 +131,7 @@ def _pool_nothing(
 
 
 def _is_for_onnx() -> bool:
-    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+    return is_exporting() and torch.onnx.is_in_onnx_export()
 
 
 # Run, and not traced: the tracer would answer False.

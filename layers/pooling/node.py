@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddn_apps.layers import checks
 from ddn_apps.layers.implicit import Implicit
-from ddn_apps.layers.operators import Operator, Results
+from ddn_apps.layers.operators import Operator, Results, is_exporting
 from ddn_apps.layers.pooling import compiled, formula, gradient, solver
 from ddn_apps.layers.pooling.names import named
 from ddn_apps.layers.pooling.problem import Gradients, Minimum, Options
@@ -38,7 +38,7 @@ def attach(
     options: Options,
 ) -> Tensor:
     """Make `value`, a copy of the minimum `y`, a differentiable function of the inputs."""
-    standard = options.is_fixed and (options.backward == "auto" or torch.compiler.is_exporting())
+    standard = options.is_fixed and (options.backward == "auto" or is_exporting())
     link = _IMPLICIT.in_standard_operators if standard else _IMPLICIT
     return link(value, x, weights, alpha, y, in_float64, *options)
 

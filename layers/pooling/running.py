@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, distributed
 
-from ddn_apps.layers.operators import Operator, Results
+from ddn_apps.layers.operators import Operator, Results, is_exporting
 from ddn_apps.layers.pooling.sets import widest
 
 REMEMBERED_CALLS = 256
@@ -28,7 +28,7 @@ def advance(
 ) -> tuple[Tensor, Tensor]:
     """The spread for a training call on sets with `spreads (b,)`, and the next `running` one."""
     used, moved, history = _ADVANCE(spreads, running, replay.history, float(momentum))
-    if not torch.compiler.is_exporting():
+    if not is_exporting():
         replay.history = history
     return used, moved
 

@@ -68,11 +68,13 @@ def with_dustbins(
 
 def rho_pair(rho: Rho) -> tuple[Scalar, Scalar]:
     """The checked ρ for the rows and for the columns."""
-    pair = tuple(rho) if isinstance(rho, tuple | list) else (rho, rho)
+    pair = tuple(rho) if isinstance(rho, (tuple, list)) else (rho, rho)
     is_valid = [isinstance(x, Tensor) or (_is_number(x) and x >= 1 / GAMMA_LIMIT) for x in pair]
     if len(pair) != 2 or not all(is_valid):
         found = (
-            ", ".join(describe(x) for x in pair) if isinstance(rho, tuple | list) else describe(rho)
+            ", ".join(describe(x) for x in pair)
+            if isinstance(rho, (tuple, list))
+            else describe(rho)
         )
         raise ValueError(
             f"rho must be a positive number, inf, a tensor or a pair of them; got {found}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddn_apps.layers import kernels
 from ddn_apps.layers.checks import warn_unless_converged
-from ddn_apps.layers.operators import is_eager
+from ddn_apps.layers.operators import is_eager, is_exporting
 from ddn_apps.layers.precision import full_precision
 from ddn_apps.layers.transport import compiled, forward, ranges
 from ddn_apps.layers.transport.backward import differentiable
@@ -50,7 +50,9 @@ class Node(NamedTuple):
     def log_plan(self) -> Tensor:
         if self.iterated is not None:
             return self.attach(self.iterated.clone(), "log_plan")
-        (values,) = forward.render(*self.given[:2], self.potentials, self.kind, True)
+        (values,) = forward.render(
+            self.given.cost, self.given.gamma, self.potentials, self.kind, True
+        )
         return self.attach(values, "log_plan")
 
     def value(self) -> Tensor:
@@ -137,9 +139,7 @@ def _by_iterations(
         offsets = torch.cat([rows, rows.new_zeros(batch, n)], 1)
         given = given.with_cost(given.cost - rows[..., None])
     # An exported graph has no backward pass of its own, so it differentiates the iterations.
-    with torch.set_grad_enabled(
-        torch.is_grad_enabled() and (unrolled or torch.compiler.is_exporting())
-    ):
+    with torch.set_grad_enabled(torch.is_grad_enabled() and (unrolled or is_exporting())):
         iterated, potentials, error, iterations = plain_iterations(
             pose(given), tol if can_read else 0, max_iter
         )
