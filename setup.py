@@ -16,7 +16,8 @@ if sysconfig.get_platform().endswith("x86_64"):
     INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"]
 
 # No flag may assume finite numbers: infinities and NaN mean something in the kernels.
-GCC_FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-fno-wrapv", "-fvisibility=hidden"]
+OPTIMISATIONS = ["-O2", "-funroll-loops", "-fno-math-errno", "-fno-wrapv"]
+GCC_FLAGS = ["-std=c++17", "-g0", "-fvisibility=hidden", *OPTIMISATIONS]
 MSVC_FLAGS = ["/std:c++17", "/O2", "/EHsc", "/utf-8", "/openmp"]
 
 
