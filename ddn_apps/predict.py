@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ddn_apps.data.classification import ClassificationData
+from ddn_apps.data.clouds.module import CloudData
 from ddn_apps.data.pairs.batch import NO_PARTNER
 from ddn_apps.data.pairs.module import PairData
 from ddn_apps.errors import UserError
@@ -66,7 +67,9 @@ class Predictor:
         probability, label = task.model(inputs)[0].softmax(0).max(0)
         name = task.classes[label]
         if picture is not None:
-            save(influence_picture(inputs, task.model.influence(inputs), [name]), Path(picture))
+            raw = data.raw_points(Path(path), index) if isinstance(data, CloudData) else None
+            influence = task.model.influence(inputs)
+            save(influence_picture(inputs, influence, [name], raw), Path(picture))
         return Prediction(name, probability.item())
 
     @torch.no_grad()

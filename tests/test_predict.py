@@ -82,6 +82,17 @@ def test_clouds_are_classified_and_one_bad_file_does_not_stop_the_rest(cloud_run
     assert Predictor(cloud_run).classify(found[0]["path"]).probability == found[0]["probability"]
 
 
+def test_a_picture_shows_the_outliers_that_the_model_never_saw(cloud_run, tmp_path, monkeypatch):
+    rng, figures = np.random.default_rng(1), []
+    monkeypatch.setattr("ddn_apps.predict.save", lambda figure, path: figures.append(figure))
+    np.save(tmp_path / "a.npy", np.vstack([on_sphere(50, rng), 30 * on_sphere(5, rng)]) + 5e6)
+    Predictor(cloud_run).classify(tmp_path / "a.npy", picture=tmp_path / "a.png")
+    in_file, in_input = (
+        np.linalg.norm(axes.collections[0]._offsets3d, axis=0) for axes in figures[0].axes[:2]
+    )
+    assert (len(in_file), (in_file > 2).sum(), (in_input > 2).sum()) == (55, 5, 0)
+
+
 def test_evaluate_scores_every_file_of_another_folder(cloud_run, tmp_path, capsys):
     (tmp_path / "rod $x^").mkdir()
     for index in range(3):

@@ -15,7 +15,7 @@ from ddn_apps.data.clouds.corruptions import CORRUPTIONS
 from ddn_apps.data.clouds.features import FeatureScales
 from ddn_apps.data.clouds.local_shape import VALUES_PER_SCALE
 from ddn_apps.data.clouds.outliers import with_outliers, without_outliers
-from ddn_apps.data.clouds.preparation import SHAPE, WeightedCloud
+from ddn_apps.data.clouds.preparation import POSITION, SHAPE, WeightedCloud
 from ddn_apps.data.files.clouds import cloud_suffixes, read_scan, scan_of
 from ddn_apps.data.files.features import canonical
 from ddn_apps.data.files.hdf5 import member, read_hdf5
@@ -114,16 +114,18 @@ class CloudData(ClassificationData):
         return self._input(source, rows), label
 
     def from_file(self, path: Path, index: int | None = None) -> Tensor:
-        if index is None:
-            scan = read_scan(path, self.reading)
-        else:
-            scan, path = scan_of(read_hdf5(path, index), self.reading), member(path, index)
+        scan = self._read(path, index)
+        path = path if index is None else member(path, index)
         self._warn_of_losses({path: scan})
         self.scales.warn_if_foreign(path, scan.values)
         cloud = self.scales.standardised(path, self._held(scan).values)
         if self.preparation == "plain":
             return torch.from_numpy(cloud[_drawn(len(cloud), self._test_count, _fixed())])
         return self._test_input(self._weighted(cloud))
+
+    def raw_points(self, path: Path, index: int | None = None) -> np.ndarray:
+        """A draw of the file's positions, outliers and all, for a picture."""
+        return _at_most(self.held, self._read(path, index).values[:, POSITION])
 
     def shown_feature(self, inputs: Tensor) -> tuple[str, Tensor] | None:
         names = self.scales.names
@@ -151,6 +153,11 @@ class CloudData(ClassificationData):
             split: [(self.scales.standardised(p, scans[p].values), label) for p, label in items]
             for split, items in splits.items()
         }
+
+    def _read(self, path: Path, index: int | None) -> Scan:
+        if index is None:
+            return read_scan(path, self.reading)
+        return scan_of(read_hdf5(path, index), self.reading)
 
     def _held(self, scan: Scan) -> Scan:
         if self.preparation != "plain":

@@ -31,11 +31,21 @@ def influence_scale(influence: Tensor) -> tuple[np.ndarray, Normalize]:
     return relative, Normalize(0, max(2.0, float(np.quantile(relative, 0.99))))
 
 
-def influence_picture(inputs: Tensor, influence: Tensor, titles: Sequence[str]) -> Figure:
-    """Clouds `(b, n, 3+)` or images `(b, 3, h, w)`, coloured by influence over an equal share."""
+def influence_picture(
+    inputs: Tensor, influence: Tensor, titles: Sequence[str], raw: np.ndarray | None = None
+) -> Figure:
+    """Clouds `(b, n, 3+)` or images `(b, 3, h, w)`, coloured by influence over an equal share.
+
+    A file's `raw` points come first, since its input no longer holds the outliers.
+    """
     relative, scale = influence_scale(influence)
     are_clouds = inputs.ndim == 3
-    figure, panels = _grid(len(inputs), projection="3d" if are_clouds else None)
+    count = len(inputs) + (raw is not None)
+    figure, panels = _grid(count, projection="3d" if are_clouds else None)
+    if raw is not None:
+        axes = panels.pop(0)
+        _scatter(axes, _in_view(raw), color="dimgray", linewidths=0)
+        axes.set_title("the file")
     for axes, sample, shares, title in zip(panels, _array(inputs), relative, titles, strict=True):
         if are_clouds:
             drawn = _scatter(axes, sample, c=shares, norm=scale)
@@ -121,6 +131,15 @@ def plan_picture(log_plan: Tensor, row_mask: Tensor, col_mask: Tensor, partner: 
     figure.colorbar(drawn, ax=panels, shrink=0.7, label="share of the row")
     figure.suptitle("Plans: red dots are true matches, and dustbins come last")
     return figure
+
+
+def _in_view(points: np.ndarray) -> np.ndarray:
+    """Centred and scaled, in such a way that a few remote points do not shrink the rest."""
+    centred = points - np.median(points, axis=0)
+    radii = np.linalg.norm(centred, axis=1)
+    scale = max(np.quantile(radii, 0.5) / 0.6, np.quantile(radii, 0.8) / 2)
+    scaled: np.ndarray = centred / (scale or 1)
+    return scaled
 
 
 def _scatter(axes: Any, cloud: np.ndarray, **colouring: Any) -> Any:
