@@ -31,11 +31,19 @@ def test_it_predicts(run, tmp_path, capsys):
     assert answer.get("label") or answer["matches"]
 
 
-@pytest.mark.parametrize("points, probability", [(20, 0.159869), (9000, 0.166920)])
-def test_the_first_cloud_model_gives_the_answers_that_it_gave(tmp_path, points, probability):
+@pytest.mark.parametrize(
+    "name, points, label, probability",
+    [
+        ("format-1-clouds", 20, "tube", 0.159869),
+        ("format-1-clouds", 9000, "tube", 0.166920),
+        ("format-1-weighted-clouds", 20, "cone", 0.145245),
+        ("format-1-weighted-clouds", 9000, "cone", 0.130649),
+    ],
+)
+def test_a_cloud_model_gives_the_answers_that_it_gave(tmp_path, name, points, label, probability):
     np.save(tmp_path / "points.npy", np.random.default_rng(0).random((points, 3)))
-    answer = Predictor(RELEASED[0].with_name("format-1-clouds")).classify(tmp_path / "points.npy")
-    assert answer == Prediction("tube", pytest.approx(probability, abs=1e-5))
+    answer = Predictor(RELEASED[0].with_name(name)).classify(tmp_path / "points.npy")
+    assert answer == Prediction(label, pytest.approx(probability, abs=1e-5))
 
 
 def test_it_can_be_extended(run):
