@@ -12,7 +12,7 @@ from ddn_apps.layers.operators import is_eager, is_exporting
 from ddn_apps.layers.precision import full_precision
 from ddn_apps.layers.transport import compiled, forward, ranges
 from ddn_apps.layers.transport.backward import differentiable
-from ddn_apps.layers.transport.plain import plain_iterations
+from ddn_apps.layers.transport.plain import plain_iterations, softmax_iterations
 from ddn_apps.layers.transport.problem import UNJUDGED, Arguments, Stopping, masses, pose
 from ddn_apps.layers.transport.value import dual_value
 
@@ -25,22 +25,30 @@ class Node(NamedTuple):
     """A solved batch. `given.cost` is without its `offsets (b, m + n)`, if it had any.
 
     After plain iterations, `iterated` is their log P. With no `kind`, autograd followed them.
+    If that many `iterations` left no `potentials`, they are repeated once those are needed.
     """
 
     given: Arguments
-    potentials: Tensor
+    potentials: Tensor | None
     kind: Tensor | None
     offsets: Tensor | None
     iterated: Tensor | None
     backward: str
+    iterations: int = 0
+
+    def found_potentials(self) -> Tensor:
+        if self.potentials is not None:
+            return self.potentials
+        return plain_iterations(pose(self.given), 0, self.iterations)[1]
 
     def attach(self, result: Tensor, output: str) -> Tensor:
         if self.kind is None:
             return result
         cost, gamma, rho, r, c, dustbins = self.given
-        if dustbins:  # masks have no gradient, and the plan's own says nothing of them
-            r, c = (r, c) if output == "value" else (None, None)
-        saved = cost, gamma, rho, r, c, self.potentials.detach(), self.kind, dustbins
+        # A balanced plan's backward pass reads the masses for their own gradient alone.
+        if rho is None and output != "value" and (dustbins or _are_constant(r, c)):
+            r = c = None
+        saved = cost, gamma, rho, r, c, self.found_potentials().detach(), self.kind, dustbins
         if self.iterated is not None and torch.compiler.is_compiling():
             return differentiable.in_standard_operators(result, *saved, output, self.backward)
         return differentiable(
@@ -50,18 +58,21 @@ class Node(NamedTuple):
     def log_plan(self) -> Tensor:
         if self.iterated is not None:
             return self.attach(self.iterated.clone(), "log_plan")
-        (values,) = forward.render(
-            self.given.cost, self.given.gamma, self.potentials, self.kind, True
-        )
+        cost, gamma = self.given.cost, self.given.gamma
+        (values,) = forward.render(cost, gamma, self.found_potentials(), self.kind, True)
         return self.attach(values, "log_plan")
 
     def value(self) -> Tensor:
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.iterated is not None):
-            value = dual_value(self.given, self.potentials)
+            value = dual_value(self.given, self.found_potentials())
         value = self.attach(value, "value")
         if self.offsets is None:
             return value
         return value + (self.offsets * torch.cat(masses(self.given), 1)).sum(1)
+
+
+def _are_constant(*masses: Tensor | None) -> bool:
+    return all(x is None or (is_eager(x) and not x.requires_grad) for x in masses)
 
 
 class Status(NamedTuple):
@@ -118,6 +129,7 @@ def _by_iterations(
     can_read = is_eager(given.cost) and (tol > 0 or given.cost.is_cpu)
     if can_read:
         ranges.check_values(given, batched)
+    potentials: Tensor | None
     if given.cost.numel() == 0:
         iterated = given.cost * given.gamma.to(given.cost.dtype)[:, None, None]
         potentials, error = (
@@ -138,12 +150,13 @@ def _by_iterations(
             rows = ranges.row_offsets(pose(given)).detach()
         offsets = torch.cat([rows, rows.new_zeros(batch, n)], 1)
         given = given.with_cost(given.cost - rows[..., None])
+    iterate = softmax_iterations if unrolled and given.rho is None else plain_iterations
     # An exported graph has no backward pass of its own, so it differentiates the iterations.
     with torch.set_grad_enabled(torch.is_grad_enabled() and (unrolled or is_exporting())):
-        iterated, potentials, error, iterations = plain_iterations(
+        iterated, potentials, error, iterations = iterate(
             pose(given), tol if can_read else 0, max_iter
         )
     status = Status(error <= tol, error.to(iterated.dtype), iterations)
     if tol > 0 and can_read:
         warn_unless_converged("optimal transport", status.converged, forward.ADVICE)
-    return iterated, status, Node(given, potentials, kind, offsets, iterated, backward)
+    return iterated, status, Node(given, potentials, kind, offsets, iterated, backward, iterations)

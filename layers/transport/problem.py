@@ -157,14 +157,17 @@ def reciprocal(mass: Tensor) -> Tensor:
     return mass.reciprocal().nan_to_num_(posinf=0.0)
 
 
-def marginal_error(problem: Problem, rows: Tensor, columns: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The L1 error `(b,)` of a plan's row and column sums together, as a share of its mass."""
+def marginal_error(problem: Problem, rows: Tensor, columns: Tensor, *potentials: Tensor) -> Tensor:
+    """The L1 error `(b,)` of a plan's row and column sums together, as a share of its mass.
+
+    Only a soft marginal needs the `potentials`, a and b.
+    """
     r, c, total = problem.r, problem.c, problem.r.sum((1, 2))
     if problem.softness is not None:
         r, c = (
             # A soft side lets a point with no allowed pair keep its mass.
             x * (sigma * (x.log() - y)).exp().where(y > -math.inf, (sigma == 0).to(x.dtype))
-            for x, y, sigma in zip((r, c), (a, b), problem.softness.split(1, 2), strict=True)
+            for x, y, sigma in zip((r, c), potentials, problem.softness.split(1, 2), strict=True)
         )
         total = torch.maximum(r.sum((1, 2)), c.sum((1, 2)))
     return torch.cat([rows - r, columns - c], 2).abs().sum((1, 2)) / (total + 1e-240)

@@ -29,13 +29,13 @@ class Deferred:
     def read(self, name: str, compute: Callable[[Node], Tensor]) -> Tensor:
         if torch.compiler.is_compiling():
             return self.shaped(compute(self.node))
-        cost, potentials = self.node.given.cost, self.node.potentials
+        cost, gamma = self.node.given[:2]  # γ is a tensor that the solve made
         if _version(cost) != self.version:
             raise RuntimeError(f"cost was changed in place before {name} was first read")
-        inference = torch.inference_mode(potentials.is_inference())
+        inference = torch.inference_mode(gamma.is_inference())
         with (
             nullcontext()
-            if potentials.is_inference() == torch.is_inference_mode_enabled()
+            if gamma.is_inference() == torch.is_inference_mode_enabled()
             else inference,
             torch.set_grad_enabled(self.grad_enabled),
             full_precision(cost.device),
@@ -77,7 +77,8 @@ class TransportSolution:
         """The potentials in units of cost, which suit any γ, and then 1 if the plan was sharp."""
         if "start" in self._read:
             return self._read["start"]
-        given, potentials, kind, *_ = self._deferred.node
+        node = self._deferred.node
+        given, potentials, kind = node.given, node.found_potentials(), node.kind
         sharp = given.gamma < 0 if kind is None else (kind == SHARP) | (kind == LOOSE)
         return torch.cat([potentials / given.gamma[:, None], sharp[:, None]], 1).detach()
 

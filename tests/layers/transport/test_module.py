@@ -82,6 +82,7 @@ def test_memory_is_small_and_does_not_grow(backward):
         ]
         (size,) = {saved_bytes(lambda layer=layer: layer(cost, mask, mask)) for layer in layers}
         assert cost.nbytes <= size <= 2.1 * cost.nbytes
+        assert size == saved_bytes(lambda layer=layers[0]: layer(cost))  # masks add nothing
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
