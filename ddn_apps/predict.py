@@ -63,11 +63,14 @@ class Predictor:
         data, task = self._data, self._task
         if not (isinstance(data, ClassificationData) and isinstance(task, Classification)):
             raise UserError("This run matches sets: call match with two files.")
-        inputs = data.from_file(Path(path), index)[None]
+        if isinstance(data, CloudData):
+            sample, raw = data.from_file_with_points(Path(path), index)
+        else:
+            sample, raw = data.from_file(Path(path), index), None
+        inputs = sample[None]
         probability, label = task.model(inputs)[0].softmax(0).max(0)
         name = task.classes[label]
         if picture is not None:
-            raw = data.raw_points(Path(path), index) if isinstance(data, CloudData) else None
             influence = task.model.influence(inputs)
             save(influence_picture(inputs, influence, [name], raw), Path(picture))
         return Prediction(name, probability.item())

@@ -114,18 +114,22 @@ class CloudData(ClassificationData):
         return self._input(source, rows), label
 
     def from_file(self, path: Path, index: int | None = None) -> Tensor:
-        scan = self._read(path, index)
-        path = path if index is None else member(path, index)
+        return self.from_file_with_points(path, index)[0]
+
+    def from_file_with_points(self, path: Path, index: int | None) -> tuple[Tensor, np.ndarray]:
+        """The sample, and a draw of the file's positions, outliers and all, for a picture."""
+        if index is None:
+            scan = read_scan(path, self.reading)
+        else:
+            scan, path = scan_of(read_hdf5(path, index), self.reading), member(path, index)
         self._warn_of_losses({path: scan})
         self.scales.warn_if_foreign(path, scan.values)
-        cloud = self.scales.standardised(path, self._held(scan).values)
+        values = self._held(scan).values
+        raw = _at_most(self.held, values[:, POSITION])
+        cloud = self.scales.standardised(path, values)
         if self.preparation == "plain":
-            return torch.from_numpy(cloud[_drawn(len(cloud), self._test_count, _fixed())])
-        return self._test_input(self._weighted(cloud))
-
-    def raw_points(self, path: Path, index: int | None = None) -> np.ndarray:
-        """A draw of the file's positions, outliers and all, for a picture."""
-        return _at_most(self.held, self._read(path, index).values[:, POSITION])
+            return torch.from_numpy(cloud[_drawn(len(cloud), self._test_count, _fixed())]), raw
+        return self._test_input(self._weighted(cloud)), raw
 
     def shown_feature(self, inputs: Tensor) -> tuple[str, Tensor] | None:
         names = self.scales.names
@@ -153,11 +157,6 @@ class CloudData(ClassificationData):
             split: [(self.scales.standardised(p, scans[p].values), label) for p, label in items]
             for split, items in splits.items()
         }
-
-    def _read(self, path: Path, index: int | None) -> Scan:
-        if index is None:
-            return read_scan(path, self.reading)
-        return scan_of(read_hdf5(path, index), self.reading)
 
     def _held(self, scan: Scan) -> Scan:
         if self.preparation != "plain":
