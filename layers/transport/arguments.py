@@ -68,6 +68,7 @@ def with_dustbins(
 
 def rho_pair(rho: Rho) -> tuple[Scalar, Scalar]:
     """The checked ρ for the rows and for the columns."""
+    # Torch 2.7 cannot compile `tuple | list`.
     pair = tuple(rho) if isinstance(rho, (tuple, list)) else (rho, rho)
     is_valid = [isinstance(x, Tensor) or (_is_number(x) and x >= 1 / GAMMA_LIMIT) for x in pair]
     if len(pair) != 2 or not all(is_valid):

@@ -19,9 +19,8 @@ def plain_iterations(
     problem: Problem, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """Return log P, the potentials, the error and the count."""
-    log_plan, barred, unused, log_masses = _prepared(problem)
-    dtype = log_plan.dtype
-    potentials = [problem.gamma * least(problem.cost.detach(), 2), torch.zeros_like(problem.c)]
+    log_plan, lowest, barred, unused, log_masses = _prepared(problem)
+    potentials = [problem.gamma * lowest, torch.zeros_like(problem.c)]
 
     for iterations, is_judged in _schedule(tol, max_iter):
         for side, axis in enumerate((2, 1)):
@@ -32,7 +31,7 @@ def plain_iterations(
             if problem.softness is not None:
                 sigma = problem.softness[..., side, None]
                 pull = (top - potentials[side] + log_sums) * sigma / (1 + sigma)
-                change = change + pull.to(dtype)
+                change = change + pull.to(log_plan.dtype)
             log_plan, potentials[side] = log_plan + change, potentials[side] - top + change
 
         if is_judged:
@@ -48,7 +47,7 @@ def softmax_iterations(
     problem: Problem, tol: float, max_iter: int
 ) -> tuple[Tensor, None, Tensor, int]:
     """The same for a balanced problem. Without the potentials, it takes half the time."""
-    log_plan, barred, unused, log_masses = _prepared(problem)
+    log_plan, _, barred, unused, log_masses = _prepared(problem)
     nothing = _nothing(log_plan)
     log_r, log_c = (x.masked_fill(y, nothing) for x, y in zip(log_masses, unused, strict=True))
 
@@ -61,15 +60,18 @@ def softmax_iterations(
     return log_plan.masked_fill(barred, -math.inf), None, error, iterations
 
 
-def _prepared(problem: Problem) -> tuple[Tensor, Tensor, list[Tensor], list[Tensor]]:
-    """The first log P and the barred pairs. For each side, its unused points and log masses."""
+def _prepared(problem: Problem) -> tuple[Tensor, Tensor, Tensor, list[Tensor], list[Tensor]]:
+    """The first log P, the least cost that it took from each row, and the barred pairs.
+
+    Then, for each side, its unused points and its log masses.
+    """
     cost, gamma, r, c, _ = problem
-    barred, nothing = cost == math.inf, _nothing(cost)
-    log_plan = -gamma.to(cost.dtype) * (cost - least(cost.detach(), 2)).masked_fill(barred, 0.0)
+    barred, lowest, nothing = cost == math.inf, least(cost.detach(), 2), _nothing(cost)
+    log_plan = -gamma.to(cost.dtype) * (cost - lowest).masked_fill(barred, 0.0)
     log_plan = log_plan.clamp(min=nothing / 4).masked_fill(barred, nothing)
     unused = [barred.all(2, keepdim=True), barred.all(1, keepdim=True)]
     masses = [x.masked_fill(y, 1.0) for x, y in zip((r.mT, c), unused, strict=True)]
-    return log_plan, barred, unused, [x.log().to(cost.dtype) for x in masses]
+    return log_plan, lowest, barred, unused, [x.log().to(cost.dtype) for x in masses]
 
 
 def _nothing(like: Tensor) -> float:

@@ -78,7 +78,8 @@ class TransportSolution:
         if "start" in self._read:
             return self._read["start"]
         node = self._deferred.node
-        given, potentials, kind = node.given, node.found_potentials(), node.kind
+        with torch.no_grad():  # finding the potentials may repeat unrolled iterations
+            given, potentials, kind = node.given, node.found_potentials(), node.kind
         sharp = given.gamma < 0 if kind is None else (kind == SHARP) | (kind == LOOSE)
         return torch.cat([potentials / given.gamma[:, None], sharp[:, None]], 1).detach()
 
